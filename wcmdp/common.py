@@ -1,0 +1,95 @@
+"""Type names, argument checks and wording that every layer uses."""
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcmdp.errors import ModelError
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+Label: TypeAlias = Any
+Seed: TypeAlias = int | np.random.Generator | None
+
+_Array = TypeVar("_Array", bound=np.ndarray)
+
+
+def read_only(array: _Array) -> _Array:
+    """Lock `array` in place, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int. Whole floats pass, so that `n_arms=1e6` works."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value < math.inf and value == int(value)):
+        raise ModelError(f"{name} must be a whole number of at least {least}, got {show(value)}")
+    return int(value)
+
+
+def finite_number(name: str, value: Any, least: float = -math.inf) -> float:
+    """Return `value` as a float."""
+    try:
+        number = math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not (math.isfinite(number) and number >= least):
+        floor = "" if least == -math.inf else f" of at least {least:g}"
+        raise ModelError(f"{name} must be a finite number{floor}, got {show(value)}")
+    return number
+
+
+def float_array(name: str, value: Any) -> Floats:
+    """Return `value` as a dense array of floats, which may share memory with it."""
+    try:
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its entries are of type {array.dtype}")
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def one_of(name: str, value: Any, choices: Sequence[str]) -> Any:
+    """Return `value` if it is among `choices`."""
+    if not (isinstance(value, str) and value in choices):
+        raise ModelError(f"{name} must be one of {listed(choices)}, got {show(value)}")
+    return value
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """The NumPy generator for a `seed` argument."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    return np.random.default_rng(whole_number("seed", seed, least=0))
+
+
+def show(value: Any) -> str:
+    """A label or value as messages quote it."""
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def listed(values: Iterable[Any], most: int = 8) -> str:
+    """Quote the first few of `values`."""
+    first = [show(value) for value in islice(values, most + 1)]
+    return ", ".join(first[:most] + ["..."] * (len(first) > most)) or "none"
+
+
+def printable(value: Any) -> str:
+    """`str(value)` with control characters escaped, so that labels cannot drive a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def text_table(rows: Sequence[Sequence[Any]]) -> str:
+    """Rows as aligned columns, with floats to six significant digits."""
+    cells = [[f"{v:.6g}" if isinstance(v, float) else printable(v) for v in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

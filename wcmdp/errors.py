@@ -1,0 +1,21 @@
+"""Every error that the package raises on purpose."""
+
+
+class WCMDPError(Exception):
+    """Base class of the package's errors."""
+
+
+class ModelError(WCMDPError, ValueError):
+    """A model, a file or an argument is malformed, or the request has no meaning for it."""
+
+
+class InfeasibleError(WCMDPError):
+    """The budgets and constraints cannot be met, or a policy broke one."""
+
+
+class SolverError(WCMDPError):
+    """A solver is missing, or did not reach an answer that can be trusted."""
+
+
+class LimitError(WCMDPError):
+    """The request is past a stated limit on work or memory."""

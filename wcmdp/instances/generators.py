@@ -1,0 +1,70 @@
+"""Seeded random models."""
+
+from typing import Any
+
+import numpy as np
+
+from wcmdp.common import Seed, generator, whole_number
+from wcmdp.model.heterogeneous import HeterogeneousMDP
+from wcmdp.model.resource import Resource, Sense
+from wcmdp.model.tabular import RestlessBandit, TabularMDP
+
+
+def random_bandit(
+    n_states: int = 8, *, budget: float = 0.5, sense: Sense = "<=", seed: Seed = None
+) -> RestlessBandit:
+    """A bandit drawn as in the paper: exponential transition weights, then exponential rewards."""
+    rng, size = generator(seed), whole_number("n_states", n_states)
+    weights, rewards = rng.exponential(size=(size, 2, size)), rng.exponential(size=(size, 2))
+    return RestlessBandit(weights, rewards, budget, sense, normalize=True)
+
+
+def random_model(
+    n_states: int = 6,
+    n_actions: int = 3,
+    n_resources: int = 2,
+    *,
+    budget: float = 0.15,
+    seed: Seed = None,
+) -> TabularMDP:
+    """A general model: Dirichlet transitions, and uniform rewards and costs, 0 for action 0.
+
+    Its resources are named `"r0"`, `"r1"` and so on, and each has the same `"<="` budget.
+    """
+    return TabularMDP(**_draw((), n_states, n_actions, n_resources, budget, seed))
+
+
+def random_arms(
+    n_arms: int,
+    n_states: int = 5,
+    n_actions: int = 3,
+    n_resources: int = 2,
+    *,
+    budget: float = 0.15,
+    seed: Seed = None,
+) -> HeterogeneousMDP:
+    """`n_arms` different arms, each drawn as in `random_model`."""
+    arms = (whole_number("n_arms", n_arms),)
+    return HeterogeneousMDP.from_arrays(
+        **_draw(arms, n_states, n_actions, n_resources, budget, seed)
+    )
+
+
+def _draw(
+    arms: tuple[int, ...],
+    n_states: int,
+    n_actions: int,
+    n_resources: int,
+    budget: float,
+    seed: Seed,
+) -> dict[str, Any]:
+    rng = generator(seed)
+    shape = (*arms, whole_number("n_states", n_states), whole_number("n_actions", n_actions))
+    names = [f"r{k}" for k in range(whole_number("n_resources", n_resources, least=0))]
+    active = np.arange(shape[-1]) > 0
+    return {
+        "transitions": rng.dirichlet(np.ones(shape[-2]), size=shape),
+        "rewards": rng.random(shape) * active,
+        "resources": [Resource(name, budget) for name in names],
+        "costs": {name: rng.random(shape) * active for name in names},
+    }

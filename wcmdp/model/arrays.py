@@ -1,0 +1,305 @@
+"""The one frozen representation of every model.
+
+A *pair* is an allowed (state, action). Pairs are numbered state by state, and every per-pair
+quantity is a flat array. Types of arms are consecutive blocks of states. A *limit* is a row that
+ties arms together, `usage[:, m] · y ≤ bounds[m]` or `=`: first the resources, then the user's own
+constraints.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from wcmdp.common import Bools, Floats, Ints, Label, listed, read_only, show
+from wcmdp.errors import ModelError
+from wcmdp.model.criteria import Average, Criterion, Discounted, FiniteHorizon
+from wcmdp.model.resource import Constraint, Resource
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Arrays:
+    """A model with S states, A actions, P pairs, K resources and M limits."""
+
+    kind: Literal["identical", "types", "individual"]  # individual: every arm its own type
+    types: tuple[Label, ...]  # (None,) for identical arms
+    shares: Floats  # (types,)
+    type_states: tuple[tuple[Label, ...], ...]  # each type's own state labels
+    actions: tuple[Label, ...]  # of all types together
+    pair_state: Ints  # (P,), ascending
+    pair_action: Ints  # (P,)
+    transitions: sparse.csr_array  # (P, S), with no stored zeros
+    rewards: Floats  # (P,)
+    costs: Floats  # (P, K)
+    resources: tuple[Resource, ...]
+    constraints: tuple[Constraint, ...]
+    criterion: Criterion
+
+    def __post_init__(self) -> None:
+        matrix = self.transitions
+        # One index type, so that each kernel is compiled once.
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+        for array in (matrix.data, matrix.indices, matrix.indptr, *vars(self).values()):
+            if isinstance(array, np.ndarray):
+                read_only(array)
+        if not isinstance(self.criterion, Criterion):
+            raise ModelError(
+                "criterion must be Average(), Discounted(discount) or FiniteHorizon(periods), "
+                f"got {show(self.criterion)}"
+            )
+        if isinstance(self.criterion, FiniteHorizon):
+            _ = self.terminal, self.bounds_in(0)  # they check the criterion's labels
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Arrays, tuple(getattr(self, field.name) for field in fields(self))
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """Where later layers keep what they derive from this model alone."""
+        return {}
+
+    # States and pairs
+
+    @property
+    def n_states(self) -> int:
+        return self.transitions.shape[1]
+
+    @property
+    def n_pairs(self) -> int:
+        return len(self.rewards)
+
+    @cached_property
+    def states(self) -> tuple[Label, ...]:
+        """State labels, which are `(type, state)` unless the arms are identical."""
+        if self.kind == "identical":
+            return self.type_states[0]
+        blocks = zip(self.types, self.type_states, strict=True)
+        return tuple((name, state) for name, states in blocks for state in states)
+
+    @cached_property
+    def state_index(self) -> dict[Label, int]:
+        return {label: s for s, label in enumerate(self.states)}
+
+    @cached_property
+    def first_state(self) -> Ints:
+        """Type i has the states `first_state[i] : first_state[i + 1]`."""
+        return read_only(np.cumsum([0, *map(len, self.type_states)], dtype=np.int64))
+
+    @cached_property
+    def state_type(self) -> Ints:
+        return read_only(np.repeat(np.arange(len(self.types)), np.diff(self.first_state)))
+
+    @cached_property
+    def first_pair(self) -> Ints:
+        """State s has the pairs `first_pair[s] : first_pair[s + 1]`."""
+        return read_only(np.searchsorted(self.pair_state, np.arange(self.n_states + 1)))
+
+    @cached_property
+    def idle(self) -> Ints:
+        """The pair of each state's first action that costs nothing."""
+        free = np.flatnonzero(~self.costs.any(axis=1))
+        return read_only(free[np.searchsorted(free, self.first_pair[:-1])])
+
+    @cached_property
+    def pair_index(self) -> Ints:
+        """(S, A): the number of each pair, or -1 where the action is forbidden."""
+        return read_only(self.to_table(np.arange(self.n_pairs), fill=-1))
+
+    def to_table(self, per_pair: np.ndarray, fill: float = 0) -> Any:
+        """Spread one value a pair over an (S, A) table."""
+        shape = (self.n_states, len(self.actions), *per_pair.shape[1:])
+        table = np.full(shape, fill, dtype=per_pair.dtype)
+        table[self.pair_state, self.pair_action] = per_pair
+        return table
+
+    def from_table(self, table: np.ndarray) -> Any:
+        """Gather one value a pair from an (S, A) table."""
+        return table[self.pair_state, self.pair_action]
+
+    def by_state(self, per_pair: np.ndarray) -> Any:
+        """Sum over the actions of each state."""
+        return np.add.reduceat(per_pair, self.first_pair[:-1])
+
+    def by_type(self, per_state: np.ndarray) -> Any:
+        """Sum over the states of each type."""
+        return np.add.reduceat(per_state, self.first_state[:-1])
+
+    def name_state(self, state: int) -> str:
+        """A state as messages name it."""
+        i = self.state_type[state]
+        text = f"state {show(self.type_states[i][state - self.first_state[i]])}"
+        if self.kind == "identical":
+            return text
+        return f"{text} of {'type' if self.kind == 'types' else 'arm'} {show(self.types[i])}"
+
+    def name_pair(self, pair: int) -> str:
+        """A pair as messages name it."""
+        action = self.actions[self.pair_action[pair]]
+        return f"{self.name_state(self.pair_state[pair])} under action {show(action)}"
+
+    # Limits
+
+    @cached_property
+    def limit_names(self) -> tuple[str, ...]:
+        return (*(r.name for r in self.resources), *(c.name for c in self.constraints))
+
+    @cached_property
+    def usage(self) -> Floats:
+        """(P, M). A `>=` row is negated, and a row of one type has its bound moved in here."""
+        if not self.constraints:
+            return self.costs
+        own = np.zeros((self.n_pairs, len(self.constraints)))
+        for column, row in zip(own.T, self.constraints, strict=True):
+            column[list(row.pairs)] = row.coefficients
+            if row.scope is not None:
+                column[self.state_type[self.pair_state] == row.scope] -= row.bound
+            column *= _sign(row)
+        return read_only(np.hstack([self.costs, own]))
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """(M,), per arm."""
+        own = [_sign(row) * row.bound if row.scope is None else 0.0 for row in self.constraints]
+        return read_only(np.array([r.budget for r in self.resources] + own, dtype=np.float64))
+
+    @cached_property
+    def equality(self) -> Bools:
+        """(M,)"""
+        senses = [r.sense for r in self.resources] + [c.sense for c in self.constraints]
+        return read_only(np.array([sense == "==" for sense in senses], dtype=bool))
+
+    def bounds_in(self, period: int) -> Floats:
+        """A copy of `bounds` for one period; only a finite horizon makes them vary."""
+        bounds = self.bounds.copy()
+        if isinstance(self.criterion, FiniteHorizon):
+            for name, schedule in (self.criterion.budgets or {}).items():
+                bounds[self.resource_index(name)] = schedule[period]
+        return bounds
+
+    def resource_index(self, name: str) -> int:
+        names = self.limit_names[: len(self.resources)]
+        if name not in names:
+            raise ModelError(f"unknown resource {show(name)}; the resources are {listed(names)}")
+        return names.index(name)
+
+    def name_limit(self, limit: int) -> str:
+        """A limit as messages name it."""
+        kind = "the budget" if limit < len(self.resources) else "the constraint"
+        return f"{kind} {show(self.limit_names[limit])}"
+
+    @cached_property
+    def is_bandit(self) -> bool:
+        """Whether each state can idle or at most pull, and every pull costs the same."""
+        if len(self.resources) != 1 or self.constraints or np.diff(self.first_pair).max() > 2:
+            return False
+        pulls = np.delete(self.costs[:, 0], self.idle)
+        return bool(len(pulls) and pulls.min() == pulls.max() > 0)
+
+    @cached_property
+    def pull(self) -> Ints:
+        """For a bandit, the pair that pulls in each state, or -1 where that is forbidden."""
+        first = self.first_pair[:-1]
+        return read_only(np.where(np.diff(self.first_pair) == 2, 2 * first + 1 - self.idle, -1))
+
+    def require_bandit(self, what: str) -> None:
+        """Refuse something that has a meaning for bandits only."""
+        if not self.is_bandit:
+            raise ModelError(
+                f"{what} needs a restless bandit: two actions, one resource, the same cost for "
+                f"every pull, and no other constraints; this model has {len(self.actions)} "
+                f"actions, {len(self.resources)} resource(s), {len(self.constraints)} constraint(s)"
+            )
+
+    # The criterion
+
+    @property
+    def discount(self) -> float:
+        return self.criterion.discount if isinstance(self.criterion, Discounted) else 1.0
+
+    @property
+    def periods(self) -> int | None:
+        return self.criterion.periods if isinstance(self.criterion, FiniteHorizon) else None
+
+    @cached_property
+    def terminal(self) -> Floats:
+        """(S,): the reward for ending a finite horizon in each state; otherwise zeros."""
+        given = self.criterion.terminal if isinstance(self.criterion, FiniteHorizon) else None
+        if given is None:
+            return read_only(np.zeros(self.n_states))
+        if isinstance(given, Mapping):
+            return read_only(self.per_state("terminal", given))
+        if len(given) == self.n_states:
+            return read_only(np.array(given, dtype=np.float64))
+        if all(len(states) == len(given) for states in self.type_states):
+            return read_only(np.tile(given, len(self.types)))
+        raise ModelError(f"terminal must have {self.n_states} rewards, got {len(given)}")
+
+    def per_state(self, name: str, given: Mapping[Label, float]) -> Floats:
+        """Read `{state: value}`. With types, a bare state label stands for it in every type."""
+        own = [state for states in self.type_states for state in states]
+        unknown = set(given) - set(own)
+        if unknown:
+            unknown -= set(self.states)
+        if unknown:
+            raise ModelError(
+                f"{name} names the unknown state {listed(unknown)}; "
+                f"the states are {listed(self.states)}"
+            )
+        labels = zip(self.states, own, strict=True)
+        return np.array([given.get(full, given.get(bare, 0.0)) for full, bare in labels], float)
+
+    def require_average(self, what: str) -> None:
+        """Refuse something that has a meaning for the long-run average only."""
+        if not isinstance(self.criterion, Average):
+            name = type(self.criterion).__name__
+            raise ModelError(f"{what} needs the Average criterion, and this model's is {name}")
+
+    # Derived models
+
+    def with_budgets(self, budgets: Mapping[str, float]) -> "Arrays":
+        """The same model with other per-arm budgets, which also replace any by period."""
+        resources, criterion = list(self.resources), self.criterion
+        for name, budget in budgets.items():
+            k = self.resource_index(name)
+            resources[k] = replace(resources[k], budget=budget)
+        if isinstance(criterion, FiniteHorizon) and criterion.budgets:
+            kept = {name: b for name, b in criterion.budgets.items() if name not in budgets}
+            criterion = replace(criterion, budgets=kept)
+        return replace(self, resources=tuple(resources), criterion=criterion)
+
+    def block(self, index: int) -> "Arrays":
+        """One type as a model of identical arms, with all resources and its own constraints."""
+        states = slice(*self.first_state[index : index + 2])
+        pairs = slice(*self.first_pair[[states.start, states.stop]])
+        used, pair_action = np.unique(self.pair_action[pairs], return_inverse=True)
+        criterion = self.criterion
+        if isinstance(criterion, FiniteHorizon) and criterion.terminal is not None:
+            criterion = replace(criterion, terminal=self.terminal[states].tolist())
+        own: Sequence[Constraint] = [
+            replace(row, pairs=tuple(int(p - pairs.start) for p in row.pairs), scope=None)
+            for row in self.constraints
+            if row.scope == index or self.kind == "identical"
+        ]
+        return Arrays(
+            kind="identical",
+            types=(None,),
+            shares=np.ones(1),
+            type_states=(self.type_states[index],),
+            actions=tuple(self.actions[a] for a in used),
+            pair_state=self.pair_state[pairs] - states.start,
+            pair_action=pair_action,
+            transitions=self.transitions[pairs, states],
+            rewards=self.rewards[pairs].copy(),
+            costs=self.costs[pairs].copy(),
+            resources=self.resources,
+            constraints=tuple(own),
+            criterion=criterion,
+        )
+
+
+def _sign(row: Constraint) -> float:
+    return -1.0 if row.sense == ">=" else 1.0

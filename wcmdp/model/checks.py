@@ -1,0 +1,100 @@
+"""The checks that every model passes once, however it was stated."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from wcmdp.common import Label, listed, show
+from wcmdp.errors import ModelError
+from wcmdp.model.arrays import Arrays
+from wcmdp.model.resource import Resource
+
+ROW_TOLERANCE = 1e-6  # admits single precision, and refuses rows rounded for print
+_FORBID = "; to forbid the action there, use `allowed`"
+
+
+def checked_labels(name: str, labels: Any, count: int | None = None) -> tuple[Label, ...]:
+    """Distinct hashable labels; `0 .. count - 1` if none are given."""
+    if labels is None and count is not None:
+        return tuple(range(count))
+    if isinstance(labels, str | bytes | set | frozenset) or not isinstance(labels, Iterable):
+        raise ModelError(f"{name} must be an ordered sequence of labels, got {show(labels)}")
+    result = tuple(label.item() if isinstance(label, np.generic) else label for label in labels)
+    try:
+        repeated = [label for label, times in Counter(result).items() if times > 1]
+    except TypeError as error:
+        raise ModelError(f"{name} must be hashable labels: {error}") from None
+    if repeated:
+        raise ModelError(f"{name} must be distinct, but repeat {listed(repeated)}")
+    if count is not None and len(result) != count:
+        raise ModelError(f"{name} must have {count} labels to fit the arrays, got {len(result)}")
+    if not result:
+        raise ModelError(f"{name} must not be empty")
+    return result
+
+
+def checked_resources(resources: Any) -> tuple[Resource, ...]:
+    """Resources with distinct names. One alone need not be in a list."""
+    result = tuple(resources) if isinstance(resources, Iterable) else (resources,)
+    for resource in result:
+        if not isinstance(resource, Resource):
+            raise ModelError(f"resources must be wcmdp.Resource objects, got {show(resource)}")
+    if result:
+        checked_labels("resource names", [resource.name for resource in result])
+    return result
+
+
+def checked(draft: Arrays, normalize: bool = False) -> Arrays:
+    """Check the numbers of `draft`, and return it with rows that sum to 1."""
+    transitions = _stochastic(draft, normalize)
+    for pair in np.flatnonzero(~np.isfinite(draft.rewards))[:1]:
+        reward = draft.rewards[pair]
+        raise ModelError(
+            f"the reward in {draft.name_pair(pair)} is {reward}, not a finite number"
+            + _FORBID * bool(reward == -np.inf)
+        )
+    for pair, k in np.argwhere(~(np.isfinite(draft.costs) & (draft.costs >= 0)))[:1]:
+        cost = draft.costs[pair, k]
+        raise ModelError(
+            f"the cost in {draft.resources[k].name!r} of {draft.name_pair(pair)} is {cost:g}, "
+            "not a finite number of at least 0" + _FORBID * bool(cost == np.inf)
+        )
+    free = np.bincount(draft.pair_state[~draft.costs.any(axis=1)], minlength=draft.n_states)
+    for state in np.flatnonzero(free == 0)[:1]:
+        raise ModelError(
+            f"{draft.name_state(state)} has no allowed action that costs nothing; "
+            "every state needs one, for when the budgets run out"
+        )
+    if draft.constraints:
+        checked_labels("the names of resources and constraints", draft.limit_names)
+    return replace(draft, transitions=transitions)
+
+
+def _stochastic(draft: Arrays, normalize: bool) -> sparse.csr_array:
+    matrix = draft.transitions
+    for entry in np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data >= 0)))[:1]:
+        pair = int(np.searchsorted(matrix.indptr, entry, side="right")) - 1
+        raise ModelError(
+            f"the transition from {draft.name_pair(pair)} to "
+            f"{draft.name_state(matrix.indices[entry])} is {matrix.data[entry]:g}, "
+            "not a probability"
+        )
+    sums = matrix @ np.ones(draft.n_states)
+    wrong = (sums == 0) | np.isinf(sums) if normalize else np.abs(sums - 1) > ROW_TOLERANCE
+    for pair in np.flatnonzero(wrong)[:1].tolist():
+        mend = _FORBID if sums[pair] == 0 else ""
+        if abs(sums[pair] - 1) < 0.05:
+            mend = "; if they were rounded, set normalize=True"
+        raise ModelError(
+            f"transitions from {draft.name_pair(pair)} sum to {sums[pair]:.9g}, not 1{mend}"
+        )
+    # Rows that are right to rounding error keep their bits, so saving and loading is exact.
+    sums[np.abs(sums - 1) < 1e-13] = 1.0
+    if (sums == 1).all():
+        return matrix
+    data = matrix.data / np.repeat(sums, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)

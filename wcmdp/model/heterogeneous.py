@@ -1,0 +1,225 @@
+"""Arms that differ: each type is a block of states in one model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from wcmdp.common import Floats, Label, float_array, listed, show
+from wcmdp.errors import ModelError
+from wcmdp.model import layouts
+from wcmdp.model.arrays import Arrays
+from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
+from wcmdp.model.checks import checked_labels, checked_resources
+from wcmdp.model.criteria import Average, Criterion, FiniteHorizon
+from wcmdp.model.resource import Resource
+from wcmdp.model.tabular import RestlessBandit, StoredMDP, TabularMDP
+
+
+class HeterogeneousMDP(StoredMDP):
+    """Several types of arm that share resources by name.
+
+    Its states are labelled `(type, state)`, type after type, and its actions are those of all
+    types. A type's own constraints hold among the arms of that type. For constraints across types,
+    subclass and write `constrain` in terms of `period.y[type, state, action]`.
+
+    Parameters
+    ----------
+    types
+        `{name: model}`, or a list of models, which are then named `0 .. n - 1`.
+    shares
+        The fraction of arms of each type, as a list or by name. By default they are equal.
+    resources
+        The shared resources, with budgets per arm of any type. Needed where the types disagree.
+    criterion
+        Needed where the types disagree.
+    """
+
+    def __init__(
+        self,
+        types: Mapping[Label, WeaklyCoupledMDP] | Sequence[WeaklyCoupledMDP],
+        shares: Mapping[Label, float] | Sequence[float] | None = None,
+        *,
+        resources: Sequence[Resource] | None = None,
+        criterion: Criterion | None = None,
+    ) -> None:
+        if not isinstance(types, Mapping | Sequence):
+            raise ModelError(f"types must be a list or a dict of models, got {show(types)}")
+        named = types if isinstance(types, Mapping) else dict(enumerate(types))
+        names = checked_labels("types", list(named))
+        blocks = [arrays_of(model) for model in named.values()]
+        if any(block.kind != "identical" for block in blocks):
+            raise ModelError("a type must be a model of identical arms, not a HeterogeneousMDP")
+        shared = _shared_resources(blocks, checked_resources(resources or self.resources))
+        if criterion is None:
+            stated = self.criterion != Average()
+            criterion = self.criterion if stated else _shared_criterion(blocks)
+        self._store(join(names, blocks, _checked_shares(shares, names), shared, criterion))
+
+    @classmethod
+    def from_arrays(
+        cls,
+        transitions: Any,
+        rewards: Any,
+        resources: Sequence[Resource] = (),
+        costs: Mapping[str, Any] | None = None,
+        allowed: Any = None,
+        states: Sequence[Label] | None = None,
+        actions: Sequence[Label] | None = None,
+        *,
+        arms: Sequence[Label] | None = None,
+        criterion: Criterion | None = None,
+        normalize: bool = False,
+    ) -> Self:
+        """Build a model in which every arm is its own type.
+
+        The arrays are those of `TabularMDP` with a leading axis of arms, which `costs` and
+        `allowed` may leave out. `arms` are the arms' names, by default `0 .. N - 1`.
+        """
+        dense = float_array("transitions", transitions)
+        if dense.ndim != 4 or dense.shape[1] != dense.shape[3] or not dense.size:
+            raise ModelError(
+                "transitions must have shape (N, S, A, S): [arm, state, action, next state], "
+                f"got {dense.shape}"
+            )
+        n_arms, n_states, n_actions, _ = dense.shape
+        mask = layouts.allowed_mask(allowed, dense.shape[:3])
+        pair_state, pair_action = np.divmod(np.flatnonzero(mask), n_actions)
+        first = (pair_state - pair_state % n_states).astype(np.int32)
+        columns = first[:, None] + np.arange(n_states, dtype=np.int32)
+        starts = np.arange(0, columns.size + 1, n_states, dtype=np.int32)
+        rows = sparse.csr_array(
+            (dense[mask].ravel(), columns.ravel(), starts), shape=(len(first), n_arms * n_states)
+        )
+        rows.eliminate_zeros()
+        actions = checked_labels("actions", actions, n_actions)
+        resources = checked_resources(resources)
+        draft = Arrays(
+            kind="individual",
+            types=checked_labels("arms", arms, n_arms),
+            shares=np.full(n_arms, 1 / n_arms),
+            type_states=(checked_labels("states", states, n_states),) * n_arms,
+            actions=actions,
+            pair_state=pair_state,
+            pair_action=pair_action,
+            transitions=rows,
+            rewards=layouts.pair_rewards(rewards, mask, rows),
+            costs=layouts.pair_costs(costs, resources, mask, actions),
+            resources=resources,
+            constraints=(),
+            criterion=cls.criterion if criterion is None else criterion,
+        )
+        model = cls._of(draft)
+        model._freeze(draft, normalize)
+        return model
+
+    @property
+    def types(self) -> dict[Label, WeaklyCoupledMDP]:
+        """Each type as a model of its own, under the shared budgets."""
+        arrays = self._arrays
+        return {name: model_of(arrays.block(i)) for i, name in enumerate(arrays.types)}
+
+    @property
+    def shares(self) -> dict[Label, float]:
+        """The fraction of arms of each type."""
+        return dict(zip(self._arrays.types, self._arrays.shares.tolist(), strict=True))
+
+
+def model_of(arrays: Arrays) -> WeaklyCoupledMDP:
+    """Present checked arrays as a model of the most specific class that fits."""
+    if arrays.kind != "identical":
+        return HeterogeneousMDP._of(arrays)
+    pulls = arrays.limit_names == ("pulls",) and len(arrays.actions) == 2
+    if pulls and np.array_equal(arrays.costs.ravel(), arrays.pair_action):
+        return RestlessBandit._of(arrays)
+    return TabularMDP._of(arrays)
+
+
+def join(
+    names: tuple[Label, ...],
+    blocks: Sequence[Arrays],
+    shares: Floats,
+    resources: tuple[Resource, ...],
+    criterion: Criterion,
+) -> Arrays:
+    """Lay models of identical arms side by side, as the types of one model."""
+    actions = tuple(dict.fromkeys(action for block in blocks for action in block.actions))
+    resource_names = [resource.name for resource in resources]
+    costs = np.zeros((sum(block.n_pairs for block in blocks), len(resources)))
+    pair_state, pair_action, constraints = [], [], []
+    state, pair = 0, 0
+    for i, (name, block) in enumerate(zip(names, blocks, strict=True)):
+        pair_state.append(block.pair_state + state)
+        pair_action.append(np.array([actions.index(a) for a in block.actions])[block.pair_action])
+        columns = [resource_names.index(resource.name) for resource in block.resources]
+        costs[pair : pair + block.n_pairs, columns] = block.costs
+        for row in block.constraints:
+            pairs = tuple(p + pair for p in row.pairs)
+            constraints.append(replace(row, name=f"{name}.{row.name}", pairs=pairs, scope=i))
+        state, pair = state + block.n_states, pair + block.n_pairs
+    return Arrays(
+        kind="types",
+        types=names,
+        shares=shares,
+        type_states=tuple(block.states for block in blocks),
+        actions=actions,
+        pair_state=np.concatenate(pair_state),
+        pair_action=np.concatenate(pair_action),
+        transitions=sparse.csr_array(sparse.block_diag([b.transitions for b in blocks], "csr")),
+        rewards=np.concatenate([block.rewards for block in blocks]),
+        costs=costs,
+        resources=resources,
+        constraints=tuple(constraints),
+        criterion=criterion,
+    )
+
+
+def _checked_shares(given: Any, names: tuple[Label, ...]) -> Floats:
+    if given is None:
+        return np.full(len(names), 1 / len(names))
+    if isinstance(given, Mapping):
+        if set(given) != set(names):
+            raise ModelError(f"shares must name the types {listed(names)}, got {listed(given)}")
+        given = [given[name] for name in names]
+    shares = float_array("shares", given).copy()
+    if shares.shape != (len(names),):
+        raise ModelError(f"shares must be {len(names)} numbers, one a type, got {show(given)}")
+    if not ((shares >= 0).all() and abs(shares.sum() - 1) <= 1e-6):
+        raise ModelError(f"shares must be at least 0 and sum to 1, got {listed(shares)}")
+    return shares if abs(shares.sum() - 1) < 1e-13 else shares / shares.sum()
+
+
+def _shared_resources(
+    blocks: Sequence[Arrays], stated: tuple[Resource, ...]
+) -> tuple[Resource, ...]:
+    overrides = {resource.name: resource for resource in stated}
+    found: dict[str, Resource] = {}
+    for resource in (resource for block in blocks for resource in block.resources):
+        first = found.setdefault(resource.name, resource)
+        if first != resource and resource.name not in overrides:
+            raise ModelError(
+                f"the types disagree on the budget {resource.name!r}: {first.sense} "
+                f"{first.budget:g} and {resource.sense} {resource.budget:g}; "
+                "state the shared one in resources=[...]"
+            )
+    if unknown := [name for name in overrides if name not in found]:
+        raise ModelError(f"no type uses the resource {listed(unknown)}; they use {listed(found)}")
+    return tuple((found | overrides).values())
+
+
+def _shared_criterion(blocks: Sequence[Arrays]) -> Criterion:
+    criteria = [block.criterion for block in blocks]
+    if any(block.terminal.any() for block in blocks):
+        terminal = np.concatenate([block.terminal for block in blocks]).tolist()
+        criteria = [
+            replace(c, terminal=terminal) if isinstance(c, FiniteHorizon) else c for c in criteria
+        ]
+    for criterion in criteria:
+        if criterion != criteria[0]:
+            raise ModelError(
+                f"the types disagree on the criterion: {show(criteria[0])} and {show(criterion)}; "
+                "state the shared one in criterion=..."
+            )
+    return criteria[0]

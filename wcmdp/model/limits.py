@@ -1,0 +1,93 @@
+"""What the budgets and constraints mean for a whole number of arms.
+
+Where the costs of a limit are all multiples of one unit, they are counted in that unit, so sums
+are exact at any N. An `"=="` budget then asks for the most units that fit: ⌊αN⌋ pulls in a bandit.
+"""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from wcmdp.common import Bools, Floats, Ints, read_only
+from wcmdp.errors import InfeasibleError
+from wcmdp.jit import inline_kernel
+from wcmdp.model.arrays import Arrays
+
+_ROUNDING_ERROR = 2e-15  # relative; 0.29 * 100 is 28.999999999999996, and the budget is 29
+_MOST_UNITS = 10**6  # a finer grid than this is treated as none
+
+
+class Limits(NamedTuple):
+    """Whole numbers of arms Y, one a pair, are feasible if `low ≤ Y @ usage ≤ high`."""
+
+    usage: Floats  # (P, M), in units
+    low: Floats  # (M,)
+    high: Floats  # (M,)
+
+
+def limits_for(arrays: Arrays, n_arms: int, bounds: Floats | None = None) -> Limits:
+    """The limits on `n_arms` arms, under per-arm `bounds` (by default, the model's own)."""
+    usage, unit, on_grid = _units(arrays)
+    exact = (arrays.bounds if bounds is None else bounds) * n_arms / unit
+    slack = _ROUNDING_ERROR * np.abs(exact)
+    high = np.where(on_grid, np.floor(exact + slack), exact + slack + 1e-12 * arrays.equality)
+    is_budget = np.arange(len(unit)) < len(arrays.resources)
+    low = np.where(is_budget & usage.any(axis=0), high, np.ceil(exact - slack))
+    low = np.where(on_grid, low, exact - slack - 1e-9)
+    return Limits(usage, np.where(arrays.equality, low, -np.inf), high)
+
+
+@inline_kernel
+def first_broken(limits: Limits, taken: Ints) -> int:
+    """The first limit that `taken`, the arms on each pair, breaks; or -1."""
+    for m in range(len(limits.high)):
+        used, size = 0.0, 0.0
+        for pair in range(len(taken)):
+            term = taken[pair] * limits.usage[pair, m]
+            used, size = used + term, size + abs(term)
+        if used > limits.high[m] or used < limits.low[m]:
+            # Off the grid, the order of a sum moves its last digits.
+            slack = min(1e-13 * size, 0.5)
+            if used > limits.high[m] + slack or used < limits.low[m] - slack:
+                return m
+    return -1
+
+
+def require_within(arrays: Arrays, limits: Limits, taken: Ints, who: str) -> None:
+    """Refuse `taken` if it breaks a limit, and blame `who`."""
+    if (m := first_broken(limits, taken)) >= 0:
+        message = f"{who} broke {arrays.name_limit(m)} with {taken.sum():,} arms"
+        if m < len(arrays.resources):
+            word = "exactly" if arrays.equality[m] else "at most"
+            allowed = limits.high[m] * _units(arrays)[1][m]
+            used = taken @ arrays.usage[:, m]
+            message += f": it used {used:.12g}, and must use {word} {allowed:.12g}"
+        raise InfeasibleError(message)
+
+
+def _units(arrays: Arrays) -> tuple[Floats, Floats, Bools]:
+    """Usage in units, each limit's unit, and whether its usage is whole in that unit."""
+    if "units" not in arrays.memo:
+        found = [_unit(column) for column in arrays.usage.T]
+        unit = np.array([size for size, _ in found], dtype=np.float64)
+        on_grid = np.array([whole for _, whole in found], dtype=bool)
+        usage = arrays.usage / unit
+        usage[:, on_grid] = np.round(usage[:, on_grid])
+        arrays.memo["units"] = read_only(np.ascontiguousarray(usage)), unit, on_grid
+    return arrays.memo["units"]
+
+
+def _unit(column: Floats) -> tuple[float, bool]:
+    """The greatest common divisor of a limit's coefficients or, if there is none, the largest."""
+    sizes = np.unique(np.abs(column[column != 0]))
+    if not len(sizes):
+        return 1.0, True
+    parts = 1
+    for ratio in sizes / sizes[-1]:
+        fraction = Fraction(ratio).limit_denominator(_MOST_UNITS)
+        parts = math.lcm(parts, fraction.denominator)
+        if parts > _MOST_UNITS or abs(float(fraction) - ratio) > _ROUNDING_ERROR * ratio:
+            return float(sizes[-1]), False
+    return float(sizes[-1]) / parts, True

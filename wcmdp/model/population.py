@@ -1,0 +1,177 @@
+"""Where the arms are: distributions, counts and per-arm labels, read and checked."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from wcmdp.common import Floats, Ints, Label, float_array, listed, show, whole_number
+from wcmdp.errors import LimitError, ModelError
+from wcmdp.model.arrays import Arrays
+
+MOST_ARMS = 10**12  # beyond this, a float no longer tells one arm from the next after rounding
+
+
+def checked_arms(arrays: Arrays, n_arms: Any) -> int:
+    """The number of arms. It may be None when every arm is its own type."""
+    own = len(arrays.types) if arrays.kind == "individual" else None
+    n_arms = whole_number("n_arms", own if n_arms is None else n_arms)
+    if own is not None and n_arms != own:
+        raise ModelError(
+            f"this model describes {own} arms one by one, so n_arms cannot be {n_arms}"
+        )
+    if n_arms > MOST_ARMS:
+        raise LimitError(f"n_arms must be at most {MOST_ARMS:,}, got {n_arms:,}")
+    return n_arms
+
+
+def distribution(arrays: Arrays, given: Any, name: str = "x") -> Floats:
+    """The fraction of arms in each state, from an array in label order or `{state: fraction}`.
+
+    None spreads each type evenly over its states. With types, fractions that sum to 1 within
+    every type are weighted by the shares.
+    """
+    if given is None:
+        return (arrays.shares / np.diff(arrays.first_state))[arrays.state_type]
+    weights = _weights(arrays, given, name)
+    if np.allclose(arrays.by_type(weights), 1, rtol=0, atol=1e-6):
+        weights = weights * arrays.shares[arrays.state_type]
+    if abs(weights.sum() - 1) > 1e-6:
+        raise ModelError(f"{name} must be fractions that sum to 1, but sums to {weights.sum():.9g}")
+    return weights / weights.sum()
+
+
+def checked_counts(arrays: Arrays, given: Any, name: str = "counts") -> Ints:
+    """The number of arms in each state."""
+    weights = _weights(arrays, given, name)
+    for state in np.flatnonzero(weights != np.round(weights))[:1]:
+        raise ModelError(
+            f"{name} must be whole numbers, got {weights[state]:g} for {arrays.name_state(state)}"
+        )
+    checked_arms(arrays, whole_number(f"the sum of {name}", weights.sum()))
+    return weights.astype(np.int64)
+
+
+def initial_counts(arrays: Arrays, initial: Any, n_arms: int) -> Ints:
+    """Place `n_arms` whole arms as `initial` says: by counts, or as near as possible to fractions."""
+    if initial is not None and _weights(arrays, initial, "initial").sum() == n_arms:
+        weights = _weights(arrays, initial, "initial")
+        if (weights == np.round(weights)).all():
+            return _one_arm_each(arrays, weights.astype(np.int64))
+    x = distribution(arrays, initial, "initial")
+    mass = arrays.by_type(x)
+    per_type = _apportion(mass, n_arms)
+    if arrays.kind != "individual":
+        blocks = zip(np.split(x, arrays.first_state[1:-1]), per_type, strict=True)
+        return np.concatenate([_apportion(block, n) for block, n in blocks])
+    # One arm cannot be split, so the arms take evenly spread quantiles of their distributions.
+    quantiles = (0.5 + np.arange(n_arms) * (5**0.5 - 1) / 2) % 1
+    cumulative = np.cumsum(x)
+    targets = cumulative[arrays.first_state[1:] - 1] - mass * (1 - quantiles)
+    states = np.searchsorted(cumulative, targets).clip(max=arrays.n_states - 1)
+    return _one_arm_each(arrays, np.bincount(states, minlength=arrays.n_states))
+
+
+def encode_states(arrays: Arrays, states: Any, types: Any = None) -> Ints:
+    """The state number of each arm, from its state label and, if there are types, its type."""
+    labels = per_arm("states", states)
+    if not labels:
+        raise ModelError("states must hold the state of at least one arm")
+    if arrays.kind == "identical" and types is not None:
+        raise ModelError("types were given, but this model's arms are identical")
+    if arrays.kind == "individual" and types is None:
+        if len(labels) != len(arrays.types):
+            raise ModelError(
+                f"states must hold one state for each of the model's {len(arrays.types)} arms, "
+                f"got {len(labels)}; for some of them, name the arms in types=..."
+            )
+        types = arrays.types
+    if types is not None:
+        types = per_arm("types", types)
+        if len(types) != len(labels):
+            raise ModelError(f"got {len(labels)} states but {len(types)} types")
+        labels = list(zip(types, labels, strict=True))
+    index = arrays.state_index
+    try:
+        return np.array([index[label] for label in labels], dtype=np.int64)
+    except (KeyError, TypeError):
+        arm = next(i for i, label in enumerate(labels) if not _is_key(label, index))
+        raise _unknown_state(arrays, arm, labels[arm], types is not None) from None
+
+
+def decode_states(arrays: Arrays, states: Ints) -> tuple[list[Label], list[Label] | None]:
+    """The inverse of `encode_states`: state labels and, where `act` needs them, types."""
+    labels = [arrays.states[s] for s in states.tolist()]
+    if arrays.kind == "identical":
+        return labels, None
+    types = [name for name, _ in labels] if arrays.kind == "types" else None
+    return [state for _, state in labels], types
+
+
+def _weights(arrays: Arrays, given: Any, name: str) -> Floats:
+    if isinstance(given, Mapping):
+        float_array(name, list(given.values()))
+        weights = arrays.per_state(name, given)
+    else:
+        weights = float_array(name, given)
+    if weights.ndim == 2 and len(weights) == len(arrays.types):
+        weights = weights.ravel()
+    if weights.ndim == 1 and len(weights) * len(arrays.types) == arrays.n_states:
+        alike = len(set(arrays.type_states)) == 1
+        weights = np.tile(weights, len(arrays.types)) if alike else weights
+    if weights.shape != (arrays.n_states,):
+        raise ModelError(
+            f"{name} must have one number for each of the {arrays.n_states} states, "
+            f"got shape {weights.shape}"
+        )
+    for state in np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))[:1]:
+        raise ModelError(
+            f"{name} must be finite and at least 0, got {weights[state]:g} "
+            f"for {arrays.name_state(state)}"
+        )
+    return weights
+
+
+def _apportion(weights: Floats, total: int) -> Ints:
+    """Whole numbers in proportion to `weights` that sum to `total`, by largest remainder."""
+    exact = weights * (total / weights.sum()) if total else np.zeros(len(weights))
+    counts = np.floor(exact).astype(np.int64)
+    counts[np.argsort(counts - exact, kind="stable")[: total - counts.sum()]] += 1
+    return counts
+
+
+def _one_arm_each(arrays: Arrays, counts: Ints) -> Ints:
+    if arrays.kind == "individual" and (arrays.by_type(counts) != 1).any():
+        raise ModelError("initial must give every arm the same weight, as each is its own type")
+    return counts
+
+
+def per_arm(name: str, values: Any) -> list[Label]:
+    if isinstance(values, str | bytes | Mapping | set) or not isinstance(values, Iterable):
+        raise ModelError(f"{name} must be a sequence with one label an arm, got {show(values)}")
+    return values.tolist() if hasattr(values, "tolist") else list(values)
+
+
+def _is_key(label: Any, index: dict[Label, int]) -> bool:
+    try:
+        return label in index
+    except TypeError:
+        return False
+
+
+def _unknown_state(arrays: Arrays, arm: int, label: Any, typed: bool) -> ModelError:
+    known = arrays.states
+    if typed:
+        name, label = label
+        if name not in arrays.types:
+            return ModelError(
+                f"arm {arm} has the unknown type {show(name)}; the types are {listed(arrays.types)}"
+            )
+        known = arrays.type_states[arrays.types.index(name)]
+    elif arrays.kind == "types":
+        return ModelError(
+            f"arm {arm} has the state {show(label)} and no type; give each arm's type in types=..."
+        )
+    return ModelError(
+        f"arm {arm} has the unknown state {show(label)}; the states are {listed(known)}"
+    )

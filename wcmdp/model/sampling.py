@@ -1,0 +1,179 @@
+"""Draw the arms' next states, inside compiled loops.
+
+A *stream* is the one-word state of a SplitMix64 generator (Steele, Lea and Flood, 2014), seeded
+from NumPy. NumPy's own generators cannot be inlined, and a call to one costs more than an alias
+draw does.
+"""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wcmdp.common import Floats, Ints
+from wcmdp.jit import allocating_kernel, inline_kernel, kernel
+from wcmdp.model.arrays import Arrays
+
+Stream: TypeAlias = NDArray[np.uint64]
+
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FRACTION_BITS = 44  # of a draw decide within an alias column; the other 20 choose the column
+_ARMS_PER_BINOMIAL = 20  # alias draws that cost as much as one binomial
+
+
+class Moves(NamedTuple):
+    """Sampling tables, with an entry for each nonzero transition."""
+
+    row_start: NDArray[np.uint32]
+    targets: NDArray[np.uint32]  # (entries, 2): the entry's own next state, and its alias
+    threshold: NDArray[np.uint64]  # a fraction below this keeps the entry's own state
+    conditional: Floats  # its probability, given that no earlier entry was drawn
+
+
+def new_stream(rng: np.random.Generator) -> Stream:
+    return rng.integers(0, 2**64, size=1, dtype=np.uint64)
+
+
+def moves_of(arrays: Arrays) -> Moves:
+    if "moves" not in arrays.memo:
+        matrix = arrays.transitions
+        targets = np.repeat(matrix.indices.astype(np.uint32), 2).reshape(-1, 2)
+        threshold = np.full(matrix.nnz, 1 << _FRACTION_BITS, dtype=np.uint64)
+        moves = Moves(matrix.indptr.astype(np.uint32), targets, threshold, np.empty(matrix.nnz))
+        _fill_tables(moves, matrix.data, np.diff(matrix.indptr).max().item())
+        arrays.memo["moves"] = moves
+    return arrays.memo["moves"]
+
+
+@allocating_kernel
+def _fill_tables(moves: Moves, probability: Floats, longest: int) -> None:
+    """Vose's alias method, row by row."""
+    height, waiting = np.empty(longest), np.empty(longest, dtype=np.int64)
+    for pair in range(len(moves.row_start) - 1):
+        first = np.int64(moves.row_start[pair])
+        length = np.int64(moves.row_start[pair + 1]) - first
+        tail, short, tall = 0.0, 0, length  # short columns wait at the front, tall at the back
+        for j in range(length - 1, -1, -1):
+            tail += probability[first + j]
+            moves.conditional[first + j] = probability[first + j] / tail
+            height[j] = probability[first + j] * length
+            if height[j] < 1:
+                waiting[short], short = j, short + 1
+            else:
+                waiting[tall - 1], tall = j, tall - 1
+        while short > 0 and tall < length:
+            j, donor, short = waiting[short - 1], waiting[tall], short - 1
+            moves.threshold[first + j] = height[j] * 2.0**_FRACTION_BITS
+            moves.targets[first + j, 1] = moves.targets[first + donor, 0]
+            height[donor] -= 1 - height[j]
+            if height[donor] < 1:
+                waiting[short], short, tall = donor, short + 1, tall + 1
+
+
+@inline_kernel
+def _scrambled(z: np.uint64) -> np.uint64:
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@inline_kernel
+def uniform(stream: Stream) -> float:
+    """A draw from [0, 1)."""
+    stream[0] += _INCREMENT
+    return np.int64(_scrambled(stream[0]) >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+
+
+@inline_kernel
+def _alias(moves: Moves, first: np.uint64, length: np.uint64, word: np.uint64) -> np.uint32:
+    bits = np.uint64(_FRACTION_BITS)
+    position = (_scrambled(word) >> (np.uint64(64) - bits)) * length
+    entry = first + (position >> bits)
+    fraction = position & ((np.uint64(1) << bits) - np.uint64(1))
+    return moves.targets[entry, np.uint64(fraction >= moves.threshold[entry])]
+
+
+@inline_kernel
+def next_state(moves: Moves, pair: int, stream: Stream) -> int:
+    """Where one arm goes."""
+    first = np.uint64(moves.row_start[pair])
+    stream[0] += _INCREMENT
+    return int(_alias(moves, first, np.uint64(moves.row_start[pair + 1]) - first, stream[0]))
+
+
+@inline_kernel
+def scatter(moves: Moves, pair: int, n_arms: int, stream: Stream, counts: Ints) -> None:
+    """Add to `counts` where the arms of one pair go: one by one if they are few."""
+    first, stop = np.uint64(moves.row_start[pair]), np.uint64(moves.row_start[pair + 1])
+    if n_arms <= _ARMS_PER_BINOMIAL * (np.int64(stop - first) - 1):
+        word = stream[0]
+        for _ in range(n_arms):
+            word += _INCREMENT
+            counts[_alias(moves, first, stop - first, word)] += 1
+        stream[0] = word
+        return
+    for entry in range(first, stop):
+        arrived = binomial(stream, n_arms, moves.conditional[entry])
+        counts[moves.targets[entry, 0]] += arrived
+        n_arms -= arrived
+
+
+@kernel
+def binomial(stream: Stream, n: int, p: float) -> int:
+    """An exact draw, at a cost that does not grow with n."""
+    rare = min(p, 1 - p)
+    if n == 0 or rare <= 0:
+        k = 0
+    else:
+        k = _by_inversion(stream, n, rare) if n * rare < 10 else _by_rejection(stream, n, rare)
+    return k if p <= 0.5 else n - k
+
+
+@inline_kernel
+def _by_inversion(stream: Stream, n: int, p: float) -> int:
+    odds, none = p / (1 - p), math.exp(n * math.log1p(-p))
+    while True:
+        u, mass, k = uniform(stream), none, 0
+        while u >= mass > 0:
+            u, k = u - mass, k + 1
+            mass *= odds * (n - k + 1) / k
+        if mass > 0:  # otherwise rounding carried u past the last outcome
+            return k
+
+
+@inline_kernel
+def _by_rejection(stream: Stream, n: int, p: float) -> int:
+    """Hörmann's transformed rejection with squeeze (BTRS, 1993)."""
+    spread = math.sqrt(n * p * (1 - p))
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    while True:
+        u, v = uniform(stream) - 0.5, uniform(stream)
+        edge = 0.5 - abs(u)
+        point = (2 * a / edge + b) * u + n * p + 0.5
+        if not 0 <= point < n + 1:
+            continue
+        k = int(point)
+        if edge >= 0.07 and v <= 0.92 - 4.2 / b:
+            return k
+        mode, odds = int((n + 1) * p), p / (1 - p)
+        log_ratio = (
+            (mode + 0.5) * math.log((mode + 1) / (odds * (n - mode + 1)))
+            + (n + 1) * math.log1p((k - mode) / (n - k + 1))
+            + (k + 0.5) * math.log(odds * (n - k + 1) / (k + 1))
+            + (_stirling_error(mode) + _stirling_error(n - mode))
+            - (_stirling_error(k) + _stirling_error(n - k))
+        )
+        if math.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b)) <= log_ratio:
+            return k
+
+
+@inline_kernel
+def _stirling_error(k: int) -> float:
+    """`log k!` less Stirling's formula for `log Γ(k + 1)`."""
+    z = k + 1.0
+    if k < 16:
+        return math.lgamma(z) - ((z - 0.5) * math.log(z) - z + 0.5 * math.log(2 * math.pi))
+    inverse = 1 / z
+    return (1 / 12 - (1 / 360 - inverse**2 / 1260) * inverse**2) * inverse

@@ -1,0 +1,223 @@
+"""Models stated by arrays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from wcmdp.common import Floats, Label, float_array, show
+from wcmdp.errors import ModelError
+from wcmdp.model import layouts
+from wcmdp.model.arrays import Arrays
+from wcmdp.model.base import WeaklyCoupledMDP
+from wcmdp.model.checks import checked_labels, checked_resources
+from wcmdp.model.criteria import Criterion
+from wcmdp.model.resource import Resource, Sense
+
+
+class StoredMDP(WeaklyCoupledMDP):
+    """A model whose methods look their answers up in its arrays."""
+
+    @classmethod
+    def _of(cls, arrays: Arrays) -> Self:
+        """The model of arrays that have been checked already."""
+        model = object.__new__(cls)
+        model._store(arrays)
+        return model
+
+    def _store(self, arrays: Arrays) -> None:
+        self._arrays = arrays
+        self.actions = arrays.actions
+        self.resources = arrays.resources
+        self.criterion = arrays.criterion
+
+    def _tabulate(self) -> Arrays:
+        return self._arrays
+
+    @property
+    def states(self) -> tuple[Label, ...]:  # type: ignore[override]
+        return self._arrays.states
+
+    def transition(self, state: Label, action: Label) -> dict[Label, float]:
+        row = self._arrays.transitions[[self._allowed_pair(state, action)]]
+        return {self.states[s]: float(p) for s, p in zip(row.indices, row.data, strict=True)}
+
+    def reward(self, state: Label, action: Label) -> float:
+        return float(self._arrays.rewards[self._allowed_pair(state, action)])
+
+    def cost(self, state: Label, action: Label) -> dict[str, float]:
+        amounts = self._arrays.costs[self._allowed_pair(state, action)].tolist()
+        return dict(zip((resource.name for resource in self.resources), amounts, strict=True))
+
+    def allowed(self, state: Label, action: Label) -> bool:
+        return self._pair(state, action) >= 0
+
+    def _pair(self, state: Label, action: Label) -> int:
+        arrays = self._arrays
+        if state not in arrays.state_index:
+            raise ModelError(f"unknown state {show(state)}")
+        if action not in arrays.actions:
+            raise ModelError(f"unknown action {show(action)}")
+        return int(arrays.pair_index[arrays.state_index[state], arrays.actions.index(action)])
+
+    def _allowed_pair(self, state: Label, action: Label) -> int:
+        if (pair := self._pair(state, action)) < 0:
+            raise ModelError(f"action {show(action)} is forbidden in state {show(state)}")
+        return pair
+
+
+class TabularMDP(StoredMDP):
+    """A model stated by arrays, which it copies.
+
+    Parameters
+    ----------
+    transitions
+        `[state, action, next state]`, dense or sparse; or sparse with row `state * A + action`.
+    rewards
+        `[state, action]`, `[state]` or `[state, action, next state]`.
+    resources
+        The `Resource` objects that the arms share.
+    costs
+        For each resource name an (S, A) or (A,) array, or `{action: amount}`.
+    allowed
+        (S, A) booleans. The numbers of a forbidden pair are ignored.
+    states, actions
+        Labels; by default `0 .. n - 1`.
+    criterion
+        By default `Average()`.
+    normalize
+        Rescale rows of `transitions` that do not sum to 1, rather than refuse them.
+    """
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        resources: Sequence[Resource] = (),
+        costs: Mapping[str, Any] | None = None,
+        allowed: Any = None,
+        states: Sequence[Label] | None = None,
+        actions: Sequence[Label] | None = None,
+        *,
+        criterion: Criterion | None = None,
+        normalize: bool = False,
+    ) -> None:
+        rows, n_actions = layouts.transition_rows(transitions)
+        mask = layouts.allowed_mask(allowed, (rows.shape[1], n_actions))
+        rows = rows[np.flatnonzero(mask)]
+        actions = checked_labels("actions", actions, n_actions)
+        resources = checked_resources(resources)
+        pair_state, pair_action = np.divmod(np.flatnonzero(mask), n_actions)
+        self.normalize = normalize or self.normalize
+        self._store(
+            Arrays(
+                kind="identical",
+                types=(None,),
+                shares=np.ones(1),
+                type_states=(checked_labels("states", states, len(mask)),),
+                actions=actions,
+                pair_state=pair_state,
+                pair_action=pair_action,
+                transitions=rows,
+                rewards=layouts.pair_rewards(rewards, mask, rows),
+                costs=layouts.pair_costs(costs, resources, mask, actions),
+                resources=resources,
+                constraints=(),
+                criterion=self.criterion if criterion is None else criterion,
+            )
+        )
+
+    @classmethod
+    def from_matrices(cls, matrices: Sequence[Any], rewards: Any, **options: Any) -> Self:
+        """Build a model from one (S, S) matrix an action. The rest is as in the constructor."""
+        return cls(layouts.interleaved(matrices), rewards, **options)
+
+    @property
+    def transitions(self) -> Floats:
+        """A dense (S, A, S) copy, with zeros for forbidden pairs."""
+        return self._arrays.to_table(self._arrays.transitions.toarray())
+
+    @property
+    def rewards(self) -> Floats:
+        """An (S, A) copy, with zeros for forbidden pairs."""
+        return self._arrays.to_table(self._arrays.rewards)
+
+    @property
+    def costs(self) -> dict[str, Floats]:
+        """An (S, A) copy for each resource, with zeros for forbidden pairs."""
+        tables = self._arrays.to_table(self._arrays.costs)
+        return {resource.name: tables[..., k] for k, resource in enumerate(self.resources)}
+
+
+class RestlessBandit(TabularMDP):
+    """Arms that rest (the first action) or are pulled (the second).
+
+    `budget` is the fraction of arms pulled in a step: at most, or with `sense="=="` exactly. Its
+    resource is named `"pulls"`. The other parameters are those of `TabularMDP`.
+
+    Examples
+    --------
+    >>> bandit = RestlessBandit.from_matrices(
+    ...     [[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [1.0, 0.0]], [1, 0], [1, 0], budget=0.05
+    ... )
+    >>> bandit.transition(0, 0)
+    {0: 0.9, 1: 0.1}
+    """
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        budget: float = 0.5,
+        sense: Sense = "<=",
+        *,
+        allowed: Any = None,
+        states: Sequence[Label] | None = None,
+        actions: Sequence[Label] | None = None,
+        criterion: Criterion | None = None,
+        normalize: bool = False,
+    ) -> None:
+        rows, n_actions = layouts.transition_rows(transitions)
+        if n_actions != 2:
+            raise ModelError(f"a restless bandit has 2 actions, got {n_actions}; use TabularMDP")
+        pulls = Resource("pulls", budget, sense)
+        if pulls.budget > 1:
+            raise ModelError(
+                f"the budget 'pulls' is a fraction of the arms, at most 1; got {pulls.budget:g}"
+            )
+        super().__init__(
+            *(rows, rewards, [pulls], {"pulls": [0, 1]}, allowed, states, actions),
+            criterion=criterion,
+            normalize=normalize,
+        )
+
+    @classmethod
+    def from_matrices(  # type: ignore[override]
+        cls,
+        P0: Any,
+        P1: Any,
+        r0: Any,
+        r1: Any,
+        budget: float = 0.5,
+        sense: Sense = "<=",
+        **options: Any,
+    ) -> Self:
+        """Build a bandit from the (S, S) matrix and the rewards of resting, and of pulling."""
+        rows = layouts.interleaved([P0, P1])
+        shape = (rows.shape[1],)
+        given = {"r0": float_array("r0", r0), "r1": float_array("r1", r1)}
+        rewards = [
+            layouts.spread(name, r, shape) if r.ndim else np.full(shape, r)
+            for name, r in given.items()
+        ]
+        return cls(rows, np.column_stack(rewards), budget, sense, **options)
+
+    @property
+    def budget(self) -> float:
+        """The fraction of arms pulled in a step."""
+        return self.resources[0].budget
+
+    @property
+    def sense(self) -> Sense:
+        """`"<="` or `"=="`."""
+        return self.resources[0].sense
