@@ -1,0 +1,1 @@
+"""Linear programs: their Pyomo formulations, the solvers, the relaxation and the planners."""

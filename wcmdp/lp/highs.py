@@ -1,0 +1,132 @@
+"""The only file that knows HiGHS."""
+
+import functools
+import os
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from wcmdp.common import Bools, Floats, Ints
+from wcmdp.errors import InfeasibleError, LimitError, SolverError
+
+TOLERANCE = 1e-9
+_Status = highspy.HighsModelStatus
+
+# `threads` is left alone: HiGHS fails if it differs from what the process used first.
+_OPTIONS = {
+    "output_flag": False,
+    "primal_feasibility_tolerance": TOLERANCE,
+    "dual_feasibility_tolerance": TOLERANCE,
+    "mip_feasibility_tolerance": TOLERANCE,
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 1e-7,
+    "mip_max_nodes": 20_000,  # a limit on nodes, unlike one on time, gives the same answer each run
+    "small_matrix_value": 1e-12,  # the least it takes; smaller entries are dropped
+}
+_RETRIES = ({}, {"simplex_strategy": 4}, {"presolve": "on", "solver": "ipm"})  # 4 is primal
+
+if hasattr(os, "register_at_fork"):
+    # A forked child would wait for ever on worker threads that were not copied.
+    os.register_at_fork(before=functools.partial(highspy.Highs.resetGlobalScheduler, True))
+
+
+class UnboundedError(SolverError):
+    """The objective can grow without limit."""
+
+
+@dataclass(frozen=True)
+class LinearProgram:
+    """Maximise `objective · v` with `row_low ≤ matrix @ v ≤ row_high` and `low ≤ v ≤ high`."""
+
+    objective: Floats
+    matrix: sparse.csc_array
+    row_low: Floats
+    row_high: Floats
+    low: Floats | float = 0.0
+    high: Floats | float = np.inf
+    integer: Bools | None = None
+
+
+class Solver:
+    """One program kept inside HiGHS, so that each solve starts from the last one's basis."""
+
+    def __init__(self, program: LinearProgram, presolve: bool = False) -> None:
+        self._highs = highspy.Highs()
+        self._options = _OPTIONS | {"presolve": "on" if presolve else "off"}
+        self._set(self._options)
+        n_rows = len(program.row_low)
+        none = np.zeros(0, dtype=np.int32)
+        starts = np.zeros(n_rows, dtype=np.int32)
+        self._highs.addRows(n_rows, program.row_low, program.row_high, 0, starts, none, np.zeros(0))
+        self.add_columns(program.objective, program.matrix, program.low, program.high)
+        self._highs.changeObjectiveSense(highspy.ObjSense.kMaximize)
+        if program.integer is not None:
+            columns = np.flatnonzero(program.integer).astype(np.int32)
+            self._highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), "u1"))
+
+    def add_columns(
+        self,
+        objective: Floats,
+        matrix: sparse.csc_array,
+        low: Floats | float = 0.0,
+        high: Floats | float = np.inf,
+    ) -> None:
+        n = len(objective)
+        status = self._highs.addCols(
+            *(n, objective, np.full(n, low), np.full(n, high), matrix.nnz),
+            *(matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+        )
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS refused the program: its numbers span too wide a range")
+
+    def set_rows(self, rows: Ints, low: Floats, high: Floats) -> None:
+        for row in zip(rows.tolist(), low.tolist(), high.tolist(), strict=True):
+            self._highs.changeRowBounds(*row)
+
+    def set_column(self, column: int, low: float, high: float) -> None:
+        self._highs.changeColBounds(column, low, high)
+
+    def set_objective(self, leading: Floats) -> None:
+        """Change the objective of the first columns."""
+        self._highs.changeColsCost(len(leading), np.arange(len(leading), dtype=np.int32), leading)
+
+    def solve(self) -> Floats:
+        """Return an optimal point, or raise: no other status is ever trusted."""
+        self._highs.run()
+        status = self._highs.getModelStatus()
+        if status == _Status.kSolutionLimit:
+            raise LimitError(f"an integer program passed {_OPTIONS['mip_max_nodes']:,} nodes")
+        # A warm start now and then ends as "unknown", and a cold one mends it.
+        for options in _RETRIES:
+            if status in (_Status.kOptimal, _Status.kUnbounded):
+                break
+            self._highs.clearSolver()
+            self._set(options)
+            self._highs.run()
+            status = self._highs.getModelStatus()
+            self._set(self._options | {"simplex_strategy": 1, "solver": "choose"})
+            if status == _Status.kInfeasible:
+                raise InfeasibleError("the program has no feasible point")
+        if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):
+            raise UnboundedError("HiGHS found the program unbounded")
+        if status != _Status.kOptimal:
+            raise SolverError(
+                f"HiGHS ended with status {self._highs.modelStatusToString(status)!r}, also from "
+                "a cold start; look for rewards, costs or probabilities of extreme size"
+            )
+        return np.array(self._highs.getSolution().col_value)
+
+    def duals(self) -> Floats:
+        """The derivative of the optimal value in the bound of each row."""
+        return np.array(self._highs.getSolution().row_dual)
+
+    def basis(self) -> Ints:
+        """The basic variables, ascending. The slack of row i is numbered `columns + i`."""
+        _, basic = self._highs.getBasicVariables()
+        return np.sort(np.where(basic < 0, self._highs.getNumCol() - 1 - basic, basic))
+
+    def _set(self, options: dict) -> None:
+        for name, value in options.items():
+            self._highs.setOptionValue(name, value)

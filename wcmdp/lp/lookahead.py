@@ -1,0 +1,63 @@
+"""Which horizon LP a planner solves: how many periods it sees, and what it values after them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wcmdp.common import Floats, float_array, one_of, whole_number
+from wcmdp.errors import LimitError, ModelError
+from wcmdp.lp.optimum import Optimum, optimum_of
+from wcmdp.lp.problem import Horizon
+from wcmdp.model.arrays import Arrays
+
+DEFAULT_HORIZON = 10
+MOST_PERIODS = 100_000
+
+
+@dataclass(frozen=True)
+class Lookahead:
+    arrays: Arrays
+    horizon: int
+    terminal: str | Floats
+    optimum: Optimum
+
+    @classmethod
+    def checked(
+        cls, arrays: Arrays, horizon: Any, terminal: Any, optimum: Optimum | None = None
+    ) -> "Lookahead":
+        """Read a user's `horizon` and `terminal`."""
+        if horizon is None:
+            horizon = arrays.periods or DEFAULT_HORIZON
+        horizon = whole_number("horizon", horizon)
+        if horizon > MOST_PERIODS:
+            raise LimitError(f"horizon must be at most {MOST_PERIODS:,}, got {horizon:,}")
+        if isinstance(terminal, str) or terminal is None:
+            one_of("terminal", terminal, ("bias", "zero"))
+        else:
+            terminal = float_array("terminal", terminal).copy()
+            if terminal.shape != (arrays.n_states,) or not np.isfinite(terminal).all():
+                raise ModelError(
+                    f"terminal must be 'bias', 'zero' or {arrays.n_states} finite numbers, "
+                    "one a state"
+                )
+        return cls(arrays, horizon, terminal, optimum or optimum_of(arrays))
+
+    def problem(self, period: int = 0) -> Horizon:
+        """The LP to solve in `period`. One that reaches the end has the model's terminal reward."""
+        arrays, end = self.arrays, period + self.horizon
+        if arrays.periods and end >= arrays.periods:
+            end, terminal = arrays.periods, arrays.terminal
+        elif isinstance(self.terminal, str):
+            terminal = self.optimum.bias_in(end) * (self.terminal == "bias")
+        else:
+            terminal = self.terminal
+        return Horizon(
+            arrays, np.array([arrays.bounds_in(t) for t in range(period, end)]), terminal
+        )
+
+    def prices(self, period: int = 0) -> Floats:
+        """The relaxation's prices as duals of `problem(period)`: a first guess at its own."""
+        problem = self.problem(period)
+        stages = [self.optimum.stage(period + t) for t in range(problem.periods)]
+        return problem.weights[:-1, None] * self.optimum.prices[stages]
