@@ -1,0 +1,171 @@
+"""The interface of every policy."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from wcmdp.common import Ints, Seed, finite_number, generator, show, whole_number
+from wcmdp.errors import ModelError
+from wcmdp.model.arrays import Arrays
+from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
+from wcmdp.model.population import checked_counts, encode_states
+from wcmdp.policies.controller import Controller, Setting, Step, assign, new_step
+from wcmdp.policies.python import ActController, AllocateController
+
+
+class Policy:
+    """A rule that gives each arm an action, within the budgets.
+
+    To write your own, subclass it and override one method: `allocate`, which works on counts and
+    so on any number of arms, or `act`, which sees each arm. The other then follows. A policy that
+    remembers earlier steps should also override `reset`.
+    """
+
+    def __init__(self, model: WeaklyCoupledMDP) -> None:
+        arrays_of(model)
+        self.model = model
+
+    def act(
+        self,
+        states: Any,
+        seed: Seed = None,
+        *,
+        types: Any = None,
+        budgets: Mapping[str, float] | None = None,
+        period: int | None = None,
+    ) -> Any:
+        """Return one action for each arm, within every budget.
+
+        Parameters
+        ----------
+        states
+            Each arm's state label. A pandas Series gives a Series with the same index, an array
+            gives an array, and anything else a list.
+        seed
+            Decides the rounding, and which of the arms in one state act.
+        types
+            Each arm's type, for a `HeterogeneousMDP`. If every arm is its own type, it may be left
+            out when `states` is in the model's order of arms.
+        budgets
+            `{resource name: total}`: this step's budgets for all these arms together.
+        period
+            Under `FiniteHorizon`, the period that this step is, from 0.
+        """
+        arrays, rng = arrays_of(self.model), generator(seed)
+        numbers = encode_states(arrays, states, _aligned(arrays, states, types))
+        counts = np.bincount(numbers, minlength=arrays.n_states)
+        controller = self._counting_controller(_setting(arrays, len(numbers), budgets, period))
+        step = new_step(arrays, counts, numbers if controller.per_arm else None, rng)
+        self._take(controller, step, rng)
+        pairs = step.pairs
+        if not controller.per_arm:
+            pairs = assign(arrays, numbers, step.taken, rng.permutation(len(numbers)))
+        return _like(states, arrays.actions, arrays.pair_action[pairs])
+
+    def allocate(self, counts: Any, seed: Seed = None, *, period: int | None = None) -> Ints:
+        """Return how many arms take each action in each state: (S, A) integers.
+
+        `counts` holds the arms in each state. An override is called with an integer array and a
+        NumPy generator.
+        """
+        arrays = arrays_of(self.model)
+        counts = checked_counts(arrays, counts)
+        setting = _setting(arrays, int(counts.sum()), None, period)
+        by_act = self._overrides("act") and type(self)._controller is Policy._controller
+        controller = ActController(self, setting) if by_act else self._controller(setting)
+        return arrays.to_table(controller.allocate(counts, generator(seed)))
+
+    def reset(self) -> None:
+        """Forget earlier steps. `simulate` calls it before each replication."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({getattr(self, 'model', '')!r})"
+
+    def _controller(self, setting: Setting) -> Controller:
+        """The compiled form, which the package's own policies provide."""
+        raise ModelError(f"{type(self).__name__} must override `allocate` or `act`")
+
+    def _counting_controller(self, setting: Setting) -> Controller:
+        if self._overrides("allocate"):
+            return AllocateController(self, setting)
+        return self._controller(setting)
+
+    def _take(self, controller: Controller, step: Step, rng: np.random.Generator) -> None:
+        controller.take(step, rng)
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Policy, method)
+
+
+def controller_for(policy: Any, world: Setting) -> Controller:
+    """How `policy` steps in a model that may not be its own."""
+    if isinstance(policy, type):
+        raise ModelError(f"policy must be an object, not a class: write {policy.__name__}(model)")
+    if not callable(getattr(policy, "act", None)):
+        raise ModelError(f"policy must have a method act(states, seed), got {show(policy)}")
+    if isinstance(policy, Policy) and not policy._overrides("act"):
+        own = arrays_of(policy.model) if hasattr(policy, "model") else world.arrays
+        if _same_pairs(own, world.arrays):
+            period = checked_period(own, world.period) if own.periods else 0
+            return policy._counting_controller(Setting(own, world.n_arms, period))
+    return ActController(policy, world)
+
+
+def checked_period(arrays: Arrays, period: Any) -> int:
+    """The `period` argument, which only a finite horizon heeds."""
+    if period is None and arrays.periods:
+        raise ModelError(
+            f"under FiniteHorizon the decision depends on the time: give the period, "
+            f"from 0 to {arrays.periods - 1}"
+        )
+    period = 0 if period is None else whole_number("period", period, least=0)
+    if arrays.periods and period >= arrays.periods:
+        raise ModelError(f"period must be from 0 to {arrays.periods - 1}, got {period}")
+    return period if arrays.periods else 0
+
+
+def _setting(arrays: Arrays, n_arms: int, totals: Any, period: Any) -> Setting:
+    period = checked_period(arrays, period)
+    if totals is not None and not isinstance(totals, Mapping):
+        raise ModelError(f"budgets must map resource names to totals, got {show(totals)}")
+    if not totals:
+        return Setting(arrays, n_arms, period)
+    bounds = arrays.bounds_in(period)
+    for name, total in totals.items():
+        total = finite_number(f"the budget of {show(name)}", total, least=0)
+        bounds[arrays.resource_index(name)] = total / n_arms
+    return Setting(arrays, n_arms, period, bounds)
+
+
+def _same_pairs(one: Arrays, other: Arrays) -> bool:
+    return one is other or (
+        (one.types, one.type_states, one.actions) == (other.types, other.type_states, other.actions)
+        and np.array_equal(one.pair_index, other.pair_index)
+    )
+
+
+def _is_series(values: Any) -> bool:
+    return hasattr(values, "reindex") and getattr(values, "ndim", 0) == 1
+
+
+def _aligned(arrays: Arrays, states: Any, types: Any) -> Any:
+    """The types, in the order of `states`. A Series is matched by its index, as pandas would."""
+    if not _is_series(states):
+        return types
+    if _is_series(types) and not types.index.equals(states.index):
+        if not (types.index.is_unique and states.index.isin(types.index).all()):
+            raise ModelError("the index of types must hold each arm of states once")
+        return types.reindex(states.index)
+    named = types is None and arrays.kind == "individual" and states.index.is_unique
+    return states.index if named and states.index.isin(arrays.types).all() else types
+
+
+def _like(states: Any, labels: tuple, actions: Ints) -> Any:
+    """The labels of `actions`, in the kind of container that `states` came in."""
+    kinds = set(map(type, labels))
+    plain = len(kinds) == 1 and kinds <= {int, float, bool, str}
+    chosen = (np.array(labels) if plain else np.fromiter(labels, dtype=object))[actions]
+    if _is_series(states):
+        return type(states)(chosen, index=states.index, name="action")
+    return chosen if isinstance(states, np.ndarray) else chosen.tolist()

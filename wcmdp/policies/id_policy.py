@@ -1,0 +1,24 @@
+"""The ID policy (Hong, Xie, Chen and Wang, 2024)."""
+
+from wcmdp.jit import kernel
+from wcmdp.policies.controller import Step
+from wcmdp.policies.wishes import RelaxedPolicy, Wishes, grant, idle_all, settle, wish
+
+
+@kernel
+def _grant_a_prefix(wishes: Wishes, step: Step) -> int:
+    idle_all(wishes, step)
+    for arm in range(len(step.states)):
+        if not grant(wishes, step, arm, wish(wishes, step.states[arm], step.stream)):
+            break
+    return settle(wishes, step)
+
+
+class IDPolicy(RelaxedPolicy):
+    """Each arm draws an action from the relaxed policy; the longest prefix of arms that fits acts.
+
+    The rest idle, except that the last arms make up a `"=="` budget. The order is that of `states`,
+    so shuffle arms of different types. `initial` is as for `relax`.
+    """
+
+    _decide = staticmethod(_grant_a_prefix)

@@ -1,0 +1,65 @@
+"""Hawkins's Lagrangian policy (2003), the usual baseline under a discount."""
+
+import numpy as np
+
+from wcmdp.common import Ints
+from wcmdp.errors import ModelError
+from wcmdp.lp.optimum import optimum_of
+from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
+from wcmdp.model.criteria import Discounted
+from wcmdp.policies.base import Policy
+from wcmdp.policies.controller import Controller, Setting, Step
+from wcmdp.rounding.programs import most_valuable
+from wcmdp.rounding.rounder import Rounder, preferences
+
+_MOST_EXACT_PAIRS = 200
+_MOST_REMEMBERED = 2_000_000  # numbers, over all remembered decisions
+
+
+class Lagrangian(Policy):
+    """Find the prices that minimise the bound from here, then take the largest total Q-value.
+
+    It needs a `Discounted` model, and solves an LP and a knapsack problem at each new set of
+    counts. Past 200 pairs of state and action, the knapsack's LP is rounded instead.
+    """
+
+    def __init__(self, model: WeaklyCoupledMDP) -> None:
+        super().__init__(model)
+        if not isinstance(arrays_of(model).criterion, Discounted):
+            raise ModelError(
+                "Lagrangian needs a discount: use model.replace(criterion=wcmdp.Discounted(0.95))"
+            )
+        self._remembered: dict[bytes, Ints] = {}
+
+    def _controller(self, setting: Setting) -> Controller:
+        return _LagrangianController(
+            setting, self._remembered if setting.own_bounds is None else {}
+        )
+
+
+class _LagrangianController(Controller):
+    deterministic = True
+
+    def __init__(self, setting: Setting, remembered: dict[bytes, Ints]) -> None:
+        super().__init__(setting)
+        self._remembered = remembered
+
+    def complete(self, step: Step, rng: np.random.Generator) -> None:
+        key = step.counts.tobytes()
+        if key not in self._remembered:
+            if len(self._remembered) * len(step.taken) > _MOST_REMEMBERED:
+                self._remembered.clear()
+            self._remembered[key] = self._best(step.counts)
+        step.taken[:] = self._remembered[key]
+
+    def _best(self, counts: Ints) -> Ints:
+        arrays, n_arms, limits = self.setting.arrays, self.setting.n_arms, self.setting.limits
+        optimum = optimum_of(arrays, counts / n_arms)
+        worth = optimum.worth(arrays)
+        # At these prices the marginal action ties with idling; unspent budget is lost, so act.
+        values = optimum.indices(arrays) + 1e-5 * (worth - worth[arrays.idle][arrays.pair_state])
+        whole = not arrays.is_bandit and arrays.n_pairs <= _MOST_EXACT_PAIRS
+        target = most_valuable(arrays, limits, counts, values, whole)
+        return Rounder(arrays, limits, n_arms, preferences(arrays, worth)).round(
+            counts, target, 0.5
+        )

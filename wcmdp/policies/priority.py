@@ -1,0 +1,127 @@
+"""Bandit policies that pull states in a fixed order until the budget runs out."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wcmdp.common import Floats, Ints, Label, listed, show
+from wcmdp.errors import ModelError
+from wcmdp.jit import inline_kernel
+from wcmdp.lp.conflict import infeasible
+from wcmdp.lp.optimum import optimum_of
+from wcmdp.lp.units import solver_units
+from wcmdp.lp.whittle import whittle_indices
+from wcmdp.model.arrays import Arrays
+from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
+from wcmdp.model.checks import checked_labels
+from wcmdp.model.population import distribution
+from wcmdp.policies.base import Policy
+from wcmdp.policies.controller import DECIDED, UNDECIDED, Controller, Setting, Step
+
+
+class Priority(Policy):
+    """Pull the states of a bandit in the given `order`, first to last.
+
+    A state that is left out is never pulled, which a `"=="` budget does not allow.
+    """
+
+    def __init__(self, model: WeaklyCoupledMDP, order: Sequence[Label]) -> None:
+        super().__init__(model)
+        arrays = arrays_of(model)
+        arrays.require_bandit("Priority")
+        labels = () if isinstance(order, Sequence) and not order else checked_labels("order", order)
+        if unknown := [state for state in labels if state not in arrays.state_index]:
+            raise ModelError(
+                f"order names the unknown state {show(unknown[0])}; "
+                f"the states are {listed(arrays.states)}"
+            )
+        states = np.array([arrays.state_index[state] for state in labels], dtype=np.int64)
+        missing = np.setdiff1d(np.flatnonzero(arrays.pull >= 0), states)
+        if arrays.equality[0] and len(missing):
+            raise ModelError(
+                "under a '==' budget, order must hold every state that can be pulled, "
+                f"but lacks {arrays.name_state(missing[0])}"
+            )
+        self._orders = [states[arrays.pull[states] >= 0]]
+
+    @property
+    def order(self) -> tuple[Label, ...]:
+        """The states that it pulls, first to last; under `FiniteHorizon`, in period 0."""
+        states = arrays_of(self.model).states
+        return tuple(states[s] for s in self._orders[0])
+
+    def _controller(self, setting: Setting) -> Controller:
+        return _PriorityController(
+            setting, self._orders[min(setting.period, len(self._orders) - 1)]
+        )
+
+
+class LPPriority(Priority):
+    """Pull the states of a bandit in order of LP index; under `"<="`, never a negative one.
+
+    Ties go to the state that the relaxation pulls more often. `initial` is as for `relax`.
+    """
+
+    def __init__(self, model: WeaklyCoupledMDP, *, initial: Any = None) -> None:
+        Policy.__init__(self, model)
+        arrays = arrays_of(model)
+        arrays.require_bandit("LPPriority")
+        optimum = optimum_of(arrays, distribution(arrays, initial, "initial"))
+        self._orders = []
+        for period, occupancy in enumerate(optimum.occupancy):
+            share = occupancy[arrays.pull] / np.maximum(arrays.by_state(occupancy), 1e-300)
+            indices = optimum.indices(arrays, period)[arrays.pull]
+            self._orders.append(_by_index(arrays, indices, share.round(9)))
+
+
+class Whittle(Priority):
+    """Pull the states of a bandit in order of Whittle index; under `"<="`, never a negative one."""
+
+    def __init__(self, model: WeaklyCoupledMDP) -> None:
+        Policy.__init__(self, model)
+        arrays = arrays_of(model)
+        arrays.require_bandit("Whittle")
+        per_pull = whittle_indices(model) * arrays.costs.max()
+        self._orders = [_by_index(arrays, per_pull, np.zeros(arrays.n_states))]
+
+
+def _by_index(arrays: Arrays, indices: Floats, tie_break: Floats) -> Ints:
+    indices = np.round(indices / solver_units(arrays).reward, 9)
+    order = np.lexsort((-tie_break, -indices))
+    return order[(arrays.pull[order] >= 0) & (arrays.equality[0] | (indices[order] >= 0))]
+
+
+class _Data(NamedTuple):
+    order: Ints
+    idle: Ints
+    pull: Ints
+    budget: int
+    exactly: bool
+
+
+@inline_kernel
+def _pull_in_order(data: _Data, step: Step) -> int:
+    step.taken[:] = 0
+    for s in range(len(step.counts)):
+        step.taken[data.idle[s]] = step.counts[s]
+    left = data.budget
+    for s in data.order:
+        pulls = min(left, step.counts[s])
+        step.taken[data.pull[s]] = pulls
+        step.taken[data.idle[s]] -= pulls
+        left -= pulls
+    return UNDECIDED if left and data.exactly else DECIDED
+
+
+class _PriorityController(Controller):
+    decide = staticmethod(_pull_in_order)
+    deterministic = True
+
+    def __init__(self, setting: Setting, order: Ints) -> None:
+        super().__init__(setting)
+        arrays, budget = setting.arrays, int(min(setting.limits.high[0], setting.n_arms + 1))
+        self.data = _Data(order, arrays.idle, arrays.pull, budget, bool(arrays.equality[0]))
+
+    def complete(self, step: Step, rng: np.random.Generator) -> None:
+        raise infeasible(self.setting.arrays, [0], "by the arms that can be pulled in these states")

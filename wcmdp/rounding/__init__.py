@@ -1,0 +1,1 @@
+"""From fractions of arms to whole arms, within every limit."""

@@ -1,0 +1,145 @@
+"""Round plans: greedily in a kernel, and by a small program when that is not enough."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from wcmdp.common import Floats, Ints, Seed, float_array, generator, read_only
+from wcmdp.errors import InfeasibleError, ModelError
+from wcmdp.lp.optimum import optimum_of
+from wcmdp.lp.units import solver_units
+from wcmdp.model.arrays import Arrays
+from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
+from wcmdp.model.limits import Limits, limits_for, require_within
+from wcmdp.model.population import checked_counts
+from wcmdp.rounding import programs
+from wcmdp.rounding.general import CROWDED, UNMET, round_target
+from wcmdp.rounding.ledger import Ledger
+
+_MOST_REMEMBERED = 1_000_000  # numbers, over all remembered integer programs
+
+
+class Rounding(Protocol):
+    """What `LPUpdate(rounding=...)` takes: any function with the arguments of `round_plan`."""
+
+    def __call__(
+        self, model: WeaklyCoupledMDP, counts: Ints, plan: Floats, seed: Any, /
+    ) -> Any: ...
+
+
+def round_plan(model: WeaklyCoupledMDP, counts: Any, plan: Any, seed: Seed = None) -> Ints:
+    """Turn a plan into whole arms that meet every budget and constraint.
+
+    A bandit gets the paper's randomised rounding, and any other model a deterministic one. With
+    `"<="` budgets only, a plan that meets them moves by at most `2(P − S)` arms in L1, for P
+    allowed pairs and S states. A plan that exceeds a budget loses its least valuable actions.
+
+    Parameters
+    ----------
+    counts
+        (S,): the arms in each state.
+    plan
+        (S, A): the fraction of all arms for each state and action.
+
+    Returns
+    -------
+    (S, A) integers whose rows sum to `counts`.
+
+    Raises
+    ------
+    InfeasibleError
+        If no choice of whole arms meets the constraints; it names them.
+    """
+    arrays = arrays_of(model)
+    counts = checked_counts(arrays, counts)
+    n_arms = int(counts.sum())
+    target = n_arms * checked_table(arrays, "plan", plan, counts / n_arms, 1e-6).clip(min=0)
+    if "preferences" not in arrays.memo:
+        try:
+            worth = optimum_of(arrays).worth(arrays)
+        except InfeasibleError:  # limits that can be met now, though not in the long run
+            worth = arrays.rewards
+        arrays.memo["preferences"] = preferences(arrays, worth)
+    limits = limits_for(arrays, n_arms, arrays.bounds_in(0))
+    rounder = Rounder(arrays, limits, n_arms, arrays.memo["preferences"])
+    return arrays.to_table(rounder.round(counts, target, generator(seed).random()))
+
+
+def preferences(arrays: Arrays, worth: Floats) -> tuple[Floats, Ints]:
+    """The `worth` and the `ranking` of a `Ledger`."""
+    worth = worth - worth[arrays.idle][arrays.pair_state]
+    # Rounding error must not decide between equals, or rescaled rewards would change the policy.
+    worth = np.round(worth / solver_units(arrays).reward, 9)
+    active = np.delete(np.arange(arrays.n_pairs), arrays.idle)
+    return worth, active[np.argsort(-worth[active], kind="stable")]
+
+
+class Rounder:
+    """Rounds plans for one model, one number of arms and one set of limits."""
+
+    def __init__(
+        self, arrays: Arrays, limits: Limits, n_arms: int, preferred: tuple[Floats, Ints]
+    ) -> None:
+        self._arrays = arrays
+        self._remembered: dict[bytes, Ints] = {}
+        self.ledger = Ledger(
+            *(arrays.first_pair, arrays.pair_state, arrays.idle),
+            arrays.pull if arrays.is_bandit else read_only(np.zeros(0, dtype=np.int64)),
+            *preferred,
+            n_resources=len(arrays.resources),
+            limits=limits,
+            snap=1e-9 + 1e-13 * n_arms,
+            used=np.zeros(len(limits.high)),
+            spare=np.zeros(arrays.n_states, dtype=np.int64),
+            fraction=np.zeros(arrays.n_pairs),
+        )
+
+    def round(self, counts: Ints, target: Floats, draw: float) -> Ints:
+        """Whole arms near `target`, the arms on each pair. `draw` is uniform on [0, 1)."""
+        taken = np.zeros(len(target), dtype=np.int64)
+        status = round_target(self.ledger, counts, target, draw, taken, False)
+        if status == CROWDED:
+            target = programs.thinned(self._arrays, self.ledger, target)
+            status = round_target(self.ledger, counts, target, draw, taken, True)
+        return self.nearest(counts, target) if status == UNMET else taken
+
+    def nearest(self, counts: Ints, target: Floats) -> Ints:
+        """`programs.nearest`, remembered: with few arms the same question comes again and again."""
+        target = np.round(target, 4) + 0.0  # so that rounding error cannot choose among ties
+        key = counts.tobytes() + target.tobytes()
+        if key not in self._remembered:
+            if len(self._remembered) * len(target) > _MOST_REMEMBERED:
+                self._remembered.clear()
+            self._remembered[key] = programs.nearest(self._arrays, self.ledger, counts, target)
+        return self._remembered[key]
+
+
+def checked_table(arrays: Arrays, name: str, given: Any, rows: np.ndarray, slack: float) -> Floats:
+    """Read an (S, A) table whose rows must sum to `rows`, as one number a pair."""
+    table, shape = float_array(name, given), (arrays.n_states, len(arrays.actions))
+    if table.ndim == 3 and len(table) == len(arrays.types):
+        table = table.reshape(-1, table.shape[2])
+    if table.shape != shape:
+        raise ModelError(f"{name} must have shape {shape}, [state, action], got {table.shape}")
+    forbidden = (arrays.pair_index < 0) & (np.abs(table) > slack)
+    for s, a in np.argwhere(~(np.isfinite(table) & (table >= -slack)) | forbidden)[:1]:
+        raise ModelError(
+            f"{name} has {table[s, a]:g} for action {arrays.actions[a]!r} in "
+            f"{arrays.name_state(s)}" + ", where it is forbidden" * bool(forbidden[s, a])
+        )
+    for s in np.flatnonzero(np.abs(table.sum(axis=1) - rows) > slack)[:1]:
+        raise ModelError(
+            f"{name} sums to {table[s].sum():.12g} in {arrays.name_state(s)}, "
+            f"but the arms there come to {rows[s]:.12g}"
+        )
+    return arrays.from_table(table)
+
+
+def checked_allocation(arrays: Arrays, limits: Limits, counts: Ints, given: Any, who: str) -> Ints:
+    """Read the (S, A) whole arms that a user's code returned, as the arms on each pair."""
+    arms = checked_table(arrays, f"the result of {who}", given, counts, 0.0)
+    for pair in np.flatnonzero(arms != np.round(arms))[:1]:
+        raise ModelError(f"{who} put {arms[pair]:g} arms, not whole, in {arrays.name_pair(pair)}")
+    taken = arms.astype(np.int64)
+    require_within(arrays, limits, taken, who)
+    return taken

@@ -1,0 +1,1 @@
+"""Simulation: the compiled loop, its estimates, and running many of them."""

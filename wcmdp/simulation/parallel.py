@@ -1,0 +1,104 @@
+"""Run replications here, on local worker processes, or on any executor.
+
+A replication depends on its experiment and its seed alone, so where it runs changes nothing.
+"""
+
+import pickle
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, as_completed
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from wcmdp.common import show, whole_number
+from wcmdp.errors import ModelError
+from wcmdp.simulation.progress import progress_bar
+from wcmdp.simulation.replication import Experiment, Outcome, replicate
+
+_PARTS_ON_AN_EXECUTOR = 16
+
+Seeds = Sequence[np.random.SeedSequence]
+
+
+@dataclass(frozen=True)
+class Venue:
+    """The `workers`, `executor` and `progress` arguments of a public function."""
+
+    workers: int | None = None
+    executor: Any = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.workers is not None:
+            object.__setattr__(self, "workers", whole_number("workers", self.workers))
+        if hasattr(self.executor, "get_executor"):  # a Dask client
+            object.__setattr__(self, "executor", self.executor.get_executor(pure=False))
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise ModelError(
+                f"executor must be a concurrent.futures.Executor, got {show(self.executor)}"
+            )
+
+    def run(self, experiments: Sequence[Experiment], seeds: Seeds) -> list[list[Outcome]]:
+        """Run each experiment once with each seed."""
+        total = len(seeds) * sum(experiment.steps for experiment in experiments)
+        with progress_bar(total, self.progress) as report:
+            if self.executor is not None:
+                parts = self.workers or _PARTS_ON_AN_EXECUTOR
+                return _spread(self.executor, parts, experiments, seeds, report)
+            if (self.workers or 1) == 1:
+                return [[replicate(e, seed, report) for seed in seeds] for e in experiments]
+            return self._on_local_workers(experiments, seeds, report)
+
+    def _on_local_workers(
+        self, experiments: Sequence[Experiment], seeds: Seeds, report: Callable[[int], None] | None
+    ) -> list[list[Outcome]]:
+        # loky starts fresh processes without importing __main__ again, so scripts need no guard.
+        from loky import get_reusable_executor
+
+        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        executor = get_reusable_executor(self.workers, timeout=60, env=one_thread)
+        try:
+            return _spread(executor, self.workers or 1, experiments, seeds, report)
+        except BaseException:
+            executor.shutdown(wait=False, kill_workers=True)
+            raise
+
+
+def _spread(
+    executor: Executor,
+    parts: int,
+    experiments: Sequence[Experiment],
+    seeds: Seeds,
+    report: Callable[[int], None] | None,
+) -> list[list[Outcome]]:
+    # Few parts, because each one starts with an empty store of critical regions.
+    size = -(-len(seeds) // parts)
+    batches = [seeds[start : start + size] for start in range(0, len(seeds), size)]
+    payloads = [_packed(experiment) for experiment in experiments]
+    futures = [[executor.submit(_run_batch, p, batch) for batch in batches] for p in payloads]
+    steps = {f: e.steps for e, row in zip(experiments, futures, strict=True) for f in row}
+    try:
+        for future in as_completed(steps):
+            finished = len(future.result())
+            if report:
+                report(finished * steps[future])
+    finally:
+        for future in steps:
+            future.cancel()
+    return [[outcome for future in row for outcome in future.result()] for row in futures]
+
+
+def _packed(experiment: Experiment) -> bytes:
+    """By value where need be, so that classes from a notebook or `__main__` arrive too."""
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(experiment)
+    except (TypeError, pickle.PicklingError) as error:
+        raise ModelError(f"the policy or its model cannot be sent to workers: {error}") from error
+
+
+def _run_batch(payload: bytes, seeds: Seeds) -> list[Outcome]:
+    experiment = pickle.loads(payload)
+    return [replicate(experiment, seed) for seed in seeds]

@@ -1,0 +1,157 @@
+"""What a simulation returns."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wcmdp.common import Floats, Ints, Label, read_only, text_table
+from wcmdp.lp.units import solver_units
+from wcmdp.model.criteria import Average, Criterion, require_gain, require_total, value_name
+from wcmdp.simulation.estimate import Estimate, estimate, half_width
+from wcmdp.simulation.loop import REWARD, ROTATED_COST
+from wcmdp.simulation.replication import Experiment, Outcome
+
+_DRIFT_LEVEL = 0.9999  # each of three tests raises a false alarm once in 10,000 simulations
+
+
+class ShortRunWarning(UserWarning):
+    """A simulation was too short for its estimates to be trusted."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Trajectory:
+    """Every step of every replication, the burn-in included.
+
+    Attributes
+    ----------
+    counts
+        (replications, steps, S): the arms in each state, before they act.
+    rewards, rotated_costs
+        (replications, steps), per arm.
+    states
+        The labels of the last axis of `counts`.
+    optimum
+        x*, the relaxation's distribution: (S,), or under `FiniteHorizon` a row a period.
+    """
+
+    counts: Ints
+    rewards: Floats
+    rotated_costs: Floats
+    states: tuple[Label, ...]
+    optimum: Floats
+
+    @property
+    def distributions(self) -> Floats:
+        """`counts` as fractions of the arms."""
+        return self.counts / self.counts[0, 0].sum()
+
+    @property
+    def distances(self) -> Floats:
+        """(replications, steps): the L1 distance to x*."""
+        return np.abs(self.distributions - self.optimum).sum(axis=-1)
+
+    def __repr__(self) -> str:
+        return "<Trajectory: {} replications, {} steps, {} states>".format(*self.counts.shape)
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation:
+    """The estimates of one policy, per arm.
+
+    Attributes
+    ----------
+    value
+        The reward earned. Also called `gain` or `total`, by the criterion.
+    gap
+        `bound − value`, estimated from rotated costs, which have the same mean and less noise.
+    bound
+        The value of the relaxation, for these arms.
+    trajectory
+        None unless it was asked for.
+    """
+
+    value: Estimate
+    gap: Estimate
+    bound: float
+    criterion: Criterion
+    n_arms: int
+    steps: int
+    burn_in: int
+    replications: int
+    trajectory: Trajectory | None = field(default=None, compare=False)
+
+    @property
+    def gain(self) -> Estimate:
+        """The reward per arm and step, after the burn-in."""
+        require_gain(self.criterion)
+        return self.value
+
+    @property
+    def total(self) -> Estimate:
+        """The discounted or finite-horizon reward per arm."""
+        require_total(self.criterion)
+        return self.value
+
+    def __repr__(self) -> str:
+        rows = [[value_name(self.criterion), self.value], ["bound", self.bound], ["gap", self.gap]]
+        burn_in = f" (burn-in {self.burn_in:,})" * bool(self.burn_in)
+        return (
+            f"{text_table(rows)}\n{self.n_arms:,} arms, {self.replications:,} replications of "
+            f"{self.steps:,} steps{burn_in}, 95% intervals"
+        )
+
+
+def summarise(experiment: Experiment, outcomes: Sequence[Outcome]) -> Simulation:
+    arrays, average = experiment.arrays, isinstance(experiment.arrays.criterion, Average)
+    measured = experiment.steps - experiment.burn_in
+    means = np.array([outcome.whole for outcome in outcomes]) / (measured if average else 1)
+    trajectory = None
+    if experiment.trajectory:
+        earned = read_only(np.array([outcome.earned for outcome in outcomes]))
+        optimum = np.array([arrays.by_state(row) for row in experiment.optimum.occupancy])
+        trajectory = Trajectory(
+            read_only(np.array([outcome.counts for outcome in outcomes])),
+            *(earned[..., REWARD], earned[..., ROTATED_COST], arrays.states),
+            optimum=read_only(optimum if arrays.periods else optimum[0]),
+        )
+    return Simulation(
+        *(estimate(means[:, REWARD]), estimate(means[:, ROTATED_COST])),
+        *(float(experiment.optimum.value), arrays.criterion, experiment.n_arms),
+        *(experiment.steps, experiment.burn_in, len(outcomes), trajectory),
+    )
+
+
+def warn_if_short(experiment: Experiment, outcomes: Sequence[Outcome], name: str) -> None:
+    """Warn if the runs had not settled, or if a discounted total was cut off early."""
+    arrays, steps = experiment.arrays, experiment.steps
+    message = None
+    if isinstance(arrays.criterion, Average) and _still_drifting(experiment, outcomes):
+        message = (
+            f"the runs of {name} with {experiment.n_arms:,} arms had not settled after a burn-in "
+            f"of {experiment.burn_in:,} steps, so the intervals may miss; raise burn_in and steps"
+        )
+    elif arrays.discount < 1 and arrays.discount**steps > 1e-4:
+        message = (
+            f"{steps:,} steps leave out {arrays.discount**steps:.2%} of the discounted weight; "
+            "raise steps, or leave it unset"
+        )
+    if message:
+        warnings.warn(message, ShortRunWarning, stacklevel=4)
+
+
+def _still_drifting(experiment: Experiment, outcomes: Sequence[Outcome]) -> bool:
+    """In a settled run the two halves agree, and reward and rotated cost add up to the bound."""
+    measured = experiment.steps - experiment.burn_in
+    first_half = (experiment.burn_in + experiment.steps) // 2 - experiment.burn_in
+    means = np.array([outcome.whole for outcome in outcomes]) / measured
+    drifts = [(means.sum(axis=1) - experiment.optimum.value, means[:, REWARD])]
+    if first_half:
+        early = np.array([outcome.early for outcome in outcomes]) / first_half
+        drifts += zip((early - means).T, means.T, strict=True)
+    noise = 1e-9 * solver_units(experiment.arrays).reward + 1e-12 * abs(experiment.optimum.value)
+    return any(
+        abs(drift.mean()) > max(half_width(drift, _DRIFT_LEVEL), half_width(samples) / 2, noise)
+        for drift, samples in drifts
+    )

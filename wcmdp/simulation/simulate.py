@@ -1,0 +1,139 @@
+"""Simulate a policy, and estimate what it earns."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from wcmdp.common import Seed, generator, whole_number
+from wcmdp.errors import LimitError, ModelError
+from wcmdp.lp.optimum import optimum_of
+from wcmdp.model.arrays import Arrays
+from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
+from wcmdp.model.population import checked_arms, initial_counts
+from wcmdp.policies.base import controller_for
+from wcmdp.policies.controller import Setting
+from wcmdp.simulation.parallel import Venue
+from wcmdp.simulation.replication import Experiment
+from wcmdp.simulation.result import Simulation, summarise, warn_if_short
+
+DEFAULT_ARMS = 100
+DEFAULT_STEPS = 1000
+MOST_TRAJECTORY_BYTES = 2 << 30
+_NEGLIGIBLE_WEIGHT = 1e-8
+
+
+def simulate(
+    model: WeaklyCoupledMDP,
+    policy: Any,
+    n_arms: int | None = None,
+    steps: int | None = None,
+    burn_in: int | None = None,
+    replications: int = 10,
+    seed: Seed = None,
+    initial: Any = None,
+    *,
+    trajectory: bool = False,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Simulation:
+    """Run `policy` on arms that follow `model`, which need not be the policy's own.
+
+    Parameters
+    ----------
+    policy
+        A `Policy`, or any object with a method `act(states, seed)`.
+    n_arms
+        By default 100 or, if every arm is its own type, all of them.
+    steps
+        The length of a replication, burn-in included. By default 1,000; under `Discounted`, until
+        the weight is 1e-8; under `FiniteHorizon`, its periods.
+    burn_in
+        The first steps, which the estimates leave out. By default a fifth; a total has none.
+    replications
+        Independent runs, from which the intervals come.
+    initial
+        Where the arms start: fractions or counts, in label order or as `{state: number}`. By
+        default they are spread evenly.
+    trajectory
+        Whether to keep every step.
+    workers, executor
+        The number of local processes, or a `concurrent.futures` executor or Dask client. Neither
+        changes the result.
+    progress
+        Whether a long run shows a bar; by default, only in a terminal.
+
+    Warns
+    -----
+    ShortRunWarning
+        If the replications were still drifting after the burn-in.
+    """
+    experiment = design(arrays_of(model), policy, n_arms, steps, burn_in, initial, trajectory)
+    names = [type(policy).__name__]
+    return run([experiment], replications, seed, Venue(workers, executor, progress), names)[0]
+
+
+def design(
+    arrays: Arrays,
+    policy: Any,
+    n_arms: int | None,
+    steps: int | None,
+    burn_in: int | None,
+    initial: Any,
+    trajectory: bool = False,
+) -> Experiment:
+    """Check the arguments of one simulation, and fill in their defaults."""
+    if n_arms is None and arrays.kind != "individual":
+        n_arms = DEFAULT_ARMS
+    n_arms = checked_arms(arrays, n_arms)
+    steps, burn_in = _lengths(arrays, steps, burn_in)
+    counts = initial_counts(arrays, initial, n_arms)
+    controller_for(policy, Setting(arrays, n_arms))
+    optimum = optimum_of(arrays, counts / n_arms)
+    return Experiment(arrays, optimum, policy, counts, steps, burn_in, bool(trajectory))
+
+
+def run(
+    experiments: Sequence[Experiment],
+    replications: int,
+    seed: Seed,
+    venue: Venue,
+    names: Sequence[str] | None,
+) -> list[Simulation]:
+    """Run experiments on common random numbers. Given `names`, warn of those that are too short."""
+    replications = whole_number("replications", replications)
+    size = sum(8 * e.steps * (e.arrays.n_states + 2) * e.trajectory for e in experiments)
+    if size * replications > MOST_TRAJECTORY_BYTES:
+        raise LimitError(
+            f"the trajectory would take {size * replications / 2**30:.1f} GiB, past the limit of "
+            f"{MOST_TRAJECTORY_BYTES >> 30}; lower steps or replications"
+        )
+    seeds = np.random.SeedSequence(generator(seed).integers(2**63, size=2)).spawn(replications)
+    outcomes = venue.run(experiments, seeds)
+    for experiment, runs, name in zip(experiments, outcomes, names or (), strict=False):
+        warn_if_short(experiment, runs, name)
+    return [summarise(*pair) for pair in zip(experiments, outcomes, strict=True)]
+
+
+def _lengths(arrays: Arrays, steps: Any, burn_in: Any) -> tuple[int, int]:
+    natural = arrays.periods or DEFAULT_STEPS
+    if arrays.discount < 1:
+        natural = math.ceil(math.log(_NEGLIGIBLE_WEIGHT) / math.log(max(arrays.discount, 1e-300)))
+    steps = natural if steps is None else whole_number("steps", steps)
+    if arrays.periods and steps != arrays.periods:
+        raise ModelError(
+            f"steps must be the model's {arrays.periods} periods, or unset; got {steps}"
+        )
+    is_total = arrays.periods or arrays.discount < 1
+    if burn_in is None:
+        burn_in = 0 if is_total else steps // 5
+    burn_in = whole_number("burn_in", burn_in, least=0)
+    if burn_in and is_total:
+        raise ModelError(
+            f"a total counts every step from the first, so burn_in cannot be {burn_in}"
+        )
+    if burn_in >= steps:
+        raise ModelError(f"burn_in must be less than steps, which include it: {burn_in} >= {steps}")
+    return steps, burn_in
