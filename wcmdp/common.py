@@ -1,5 +1,6 @@
 """Type names, argument checks and wording that every layer uses."""
 
+import importlib
 import math
 import numbers
 from collections.abc import Iterable, Sequence
@@ -9,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from wcmdp.errors import ModelError
+from wcmdp.errors import MissingExtraError, ModelError
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
@@ -71,6 +72,17 @@ def generator(seed: Seed) -> np.random.Generator:
     return np.random.default_rng(whole_number("seed", seed, least=0))
 
 
+def optional_module(name: str, extra: str) -> Any:
+    """Import a module that one of the package's extras installs."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        package = name.partition(".")[0]
+        raise MissingExtraError(
+            f"this needs {package}, which is in wcmdp's `{extra}` extra: pip install {package}"
+        ) from error
+
+
 def show(value: Any) -> str:
     """A label or value as messages quote it."""
     text = repr(value.item() if isinstance(value, np.generic) else value)
@@ -81,6 +93,11 @@ def listed(values: Iterable[Any], most: int = 8) -> str:
     """Quote the first few of `values`."""
     first = [show(value) for value in islice(values, most + 1)]
     return ", ".join(first[:most] + ["..."] * (len(first) > most)) or "none"
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, in the singular or the plural."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def printable(value: Any) -> str:

@@ -13,9 +13,17 @@ class InfeasibleError(WCMDPError):
     """The budgets and constraints cannot be met, or a policy broke one."""
 
 
+class BrokenLimitError(InfeasibleError):
+    """A policy or a rounding broke a budget or a constraint."""
+
+
 class SolverError(WCMDPError):
     """A solver is missing, or did not reach an answer that can be trusted."""
 
 
 class LimitError(WCMDPError):
     """The request is past a stated limit on work or memory."""
+
+
+class MissingExtraError(WCMDPError, ImportError):
+    """An optional dependency is not installed."""

@@ -9,8 +9,9 @@ iteration, which is much faster when they mix well.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from wcmdp.common import Floats, Ints
+from wcmdp.common import Floats, Ints, read_only
 from wcmdp.jit import allocating_kernel, kernel
 from wcmdp.model.arrays import Arrays
 
@@ -34,8 +35,14 @@ class Arms(NamedTuple):
 def arms_of(arrays: Arrays) -> Arms:
     matrix = arrays.transitions
     return Arms(
-        *(arrays.first_state, arrays.first_pair, matrix.indptr, matrix.indices, matrix.data),
-        *(arrays.rewards, arrays.usage, arrays.discount),
+        first_state=arrays.first_state,
+        first_pair=arrays.first_pair,
+        row_start=matrix.indptr,
+        successor=matrix.indices,
+        probability=matrix.data,
+        rewards=arrays.rewards,
+        usage=arrays.usage,
+        discount=arrays.discount,
     )
 
 
@@ -49,6 +56,16 @@ class Chain(NamedTuple):
     gain: Floats  # from each state; 0 with a discount
     values: Floats  # the bias, or the discounted value
     occupancy: Floats  # sums to 1; without a discount, it lies on the class of the largest gain
+
+
+def solve_chain(matrix: Floats, rewards: Floats, discount: float) -> tuple[Floats, Floats]:
+    """The `gain` and `values` for a dense matrix of `MOST_DENSE_STATES` rows at most."""
+    rows, n = sparse.csr_array(matrix), len(rewards)
+    index = rows.indptr.astype(np.int32, copy=False), rows.indices.astype(np.int32, copy=False)
+    parts = np.array([0, n]), np.arange(n + 1), *index, rows.data, rewards.copy(), np.zeros((n, 0))
+    chain = Chain(0, np.arange(n), rewards.copy(), *np.ones((4, n)))
+    evaluate(Arms._make([*map(read_only, parts), discount]), chain, room_for(n))
+    return chain.gain, chain.values
 
 
 @allocating_kernel

@@ -23,9 +23,17 @@ _OPTIONS = {
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 1e-7,
     "mip_max_nodes": 20_000,  # a limit on nodes, unlike one on time, gives the same answer each run
+    # Programs arrive scaled. Scaling again would make HiGHS solve twice, at these tolerances.
+    "simplex_scale_strategy": 0,
+    "simplex_strategy": 1,  # dual
+    "solver": "choose",
     "small_matrix_value": 1e-12,  # the least it takes; smaller entries are dropped
 }
-_RETRIES = ({}, {"simplex_strategy": 4}, {"presolve": "on", "solver": "ipm"})  # 4 is primal
+_RETRIES = (
+    {"simplex_scale_strategy": 2},
+    {"simplex_strategy": 4},  # primal
+    {"presolve": "on", "solver": "ipm"},
+)
 
 if hasattr(os, "register_at_fork"):
     # A forked child would wait for ever on worker threads that were not copied.
@@ -75,8 +83,14 @@ class Solver:
     ) -> None:
         n = len(objective)
         status = self._highs.addCols(
-            *(n, objective, np.full(n, low), np.full(n, high), matrix.nnz),
-            *(matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+            n,
+            objective,
+            np.full(n, low),
+            np.full(n, high),
+            matrix.nnz,
+            matrix.indptr[:-1].astype(np.int32),
+            matrix.indices.astype(np.int32),
+            matrix.data,
         )
         if status == highspy.HighsStatus.kError:
             raise SolverError("HiGHS refused the program: its numbers span too wide a range")
@@ -106,7 +120,7 @@ class Solver:
             self._set(options)
             self._highs.run()
             status = self._highs.getModelStatus()
-            self._set(self._options | {"simplex_strategy": 1, "solver": "choose"})
+            self._set(self._options)
             if status == _Status.kInfeasible:
                 raise InfeasibleError("the program has no feasible point")
         if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):

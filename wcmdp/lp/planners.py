@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from wcmdp.common import Floats
+from wcmdp.common import Floats, counted
 from wcmdp.errors import InfeasibleError, SolverError
 from wcmdp.lp import decomposed, formulation, regions
 from wcmdp.lp.conflict import conflicting_limits, infeasible
 from wcmdp.lp.external import solve_with
-from wcmdp.lp.highs import Solver
+from wcmdp.lp.highs import LinearProgram, Solver
 from wcmdp.lp.lookahead import Lookahead
 from wcmdp.lp.matrices import horizon_program
 from wcmdp.lp.method import method_for
@@ -45,7 +45,7 @@ class Planner:
     def _explain(self, x: Floats) -> InfeasibleError:
         problem, n_limits = self.problem, self.problem.bounds.shape[1]
         limits = conflicting_limits(horizon_program(problem, x), n_limits, problem.periods)
-        where = f"for {problem.periods} period(s) from this distribution"
+        where = f"for {counted(problem.periods, 'period')} from this distribution"
         return infeasible(problem.arrays, limits, where)
 
 
@@ -58,8 +58,8 @@ class CachedPlanner(Planner):
         program = horizon_program(problem, np.zeros(arrays.n_states))
         objective = program.objective + _tie_break(problem).ravel()
         objective *= min(_MAGNIFY, 1e9 / np.abs(objective).max(initial=1.0))
-        rows = {"row_low": _MAGNIFY * program.row_low, "row_high": _MAGNIFY * program.row_high}
-        self._solver = Solver(replace(program, objective=objective, **rows))
+        low, high = _MAGNIFY * program.row_low, _MAGNIFY * program.row_high
+        self._solver = Solver(LinearProgram(objective, program.matrix, low, high))
         self._states = np.arange(arrays.n_states)
         self.solves = 0
 

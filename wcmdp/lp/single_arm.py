@@ -159,11 +159,11 @@ def _induct(
     for t in range(len(prices) - 1, -1, -1):
         weight, row = weights[t], prices[t]
         for s in range(n):
-            best, chosen = -np.inf, np.uint64(0)
+            best, chosen = -np.inf, 0
             first, stop = arms.first_pair[offset + s], arms.first_pair[offset + s + 1]
             for pair in range(np.uint64(first), np.uint64(stop)):
                 value = _priced(arms, pair, weight, row) + _expected(arms, pair, later, offset)
-                chosen = pair if value > best else chosen
+                chosen = int(pair) if value > best else chosen
                 best = max(best, value)
             now[s], choice[t, s] = best, chosen
         now, later = later, now

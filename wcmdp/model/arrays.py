@@ -6,15 +6,16 @@ ties arms together, `usage[:, m] · y ≤ bounds[m]` or `=`: first the resources
 constraints.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
-from wcmdp.common import Bools, Floats, Ints, Label, listed, read_only, show
+from wcmdp.common import Bools, Floats, Ints, Label, counted, listed, read_only, show
 from wcmdp.errors import ModelError
 from wcmdp.model.criteria import Average, Criterion, Discounted, FiniteHorizon
 from wcmdp.model.resource import Constraint, Resource
@@ -28,9 +29,9 @@ class Arrays:
     types: tuple[Label, ...]  # (None,) for identical arms
     shares: Floats  # (types,)
     type_states: tuple[tuple[Label, ...], ...]  # each type's own state labels
-    actions: tuple[Label, ...]  # of all types together
+    type_actions: tuple[tuple[Label, ...], ...]  # and action labels
     pair_state: Ints  # (P,), ascending
-    pair_action: Ints  # (P,)
+    pair_action: Ints  # (P,), positions in `actions`
     transitions: sparse.csr_array  # (P, S), with no stored zeros
     rewards: Floats  # (P,)
     costs: Floats  # (P, K)
@@ -79,6 +80,11 @@ class Arrays:
             return self.type_states[0]
         blocks = zip(self.types, self.type_states, strict=True)
         return tuple((name, state) for name, states in blocks for state in states)
+
+    @cached_property
+    def actions(self) -> tuple[Label, ...]:
+        """The action labels of all types together."""
+        return all_actions(self.type_actions)
 
     @cached_property
     def state_index(self) -> dict[Label, int]:
@@ -210,8 +216,10 @@ class Arrays:
         if not self.is_bandit:
             raise ModelError(
                 f"{what} needs a restless bandit: two actions, one resource, the same cost for "
-                f"every pull, and no other constraints; this model has {len(self.actions)} "
-                f"actions, {len(self.resources)} resource(s), {len(self.constraints)} constraint(s)"
+                f"every pull, and no other constraints; this model has "
+                f"{counted(len(self.actions), 'action')}, "
+                f"{counted(len(self.resources), 'resource')} and "
+                f"{counted(len(self.constraints), 'constraint')}"
             )
 
     # The criterion
@@ -275,7 +283,8 @@ class Arrays:
         """One type as a model of identical arms, with all resources and its own constraints."""
         states = slice(*self.first_state[index : index + 2])
         pairs = slice(*self.first_pair[[states.start, states.stop]])
-        used, pair_action = np.unique(self.pair_action[pairs], return_inverse=True)
+        actions = self.type_actions[index]
+        position = np.array([actions.index(a) if a in actions else -1 for a in self.actions])
         criterion = self.criterion
         if isinstance(criterion, FiniteHorizon) and criterion.terminal is not None:
             criterion = replace(criterion, terminal=self.terminal[states].tolist())
@@ -289,9 +298,9 @@ class Arrays:
             types=(None,),
             shares=np.ones(1),
             type_states=(self.type_states[index],),
-            actions=tuple(self.actions[a] for a in used),
+            type_actions=(actions,),
             pair_state=self.pair_state[pairs] - states.start,
-            pair_action=pair_action,
+            pair_action=position[self.pair_action[pairs]],
             transitions=self.transitions[pairs, states],
             rewards=self.rewards[pairs].copy(),
             costs=self.costs[pairs].copy(),
@@ -299,6 +308,11 @@ class Arrays:
             constraints=tuple(own),
             criterion=criterion,
         )
+
+
+def all_actions(type_actions: Iterable[tuple[Label, ...]]) -> tuple[Label, ...]:
+    """Every action of any type, in order of first appearance."""
+    return tuple(dict.fromkeys(chain.from_iterable(type_actions)))
 
 
 def _sign(row: Constraint) -> float:

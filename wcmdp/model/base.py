@@ -3,16 +3,15 @@
 from abc import ABCMeta, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any, TypeVar
-
-import numpy as np
-from scipy import sparse
 
 from wcmdp.common import Label, listed, show
 from wcmdp.errors import ModelError
 from wcmdp.model.arrays import Arrays
 from wcmdp.model.checks import checked, checked_labels, checked_resources
 from wcmdp.model.criteria import Average, Criterion
+from wcmdp.model.records import Record, of_records
 from wcmdp.model.resource import Resource
 
 _Model = TypeVar("_Model")
@@ -115,35 +114,16 @@ class WeaklyCoupledMDP(metaclass=_FrozenOnCreation):
             raise ModelError(f"{type(self).__name__} has resources, so it must define cost()")
         state_index = {state: s for s, state in enumerate(states)}
         resource_index = {resource.name: k for k, resource in enumerate(resources)}
-        mask = np.array([[bool(self.allowed(s, a)) for a in actions] for s in states])
-        pair_state, pair_action = np.nonzero(mask)
-        rewards, costs = np.zeros(len(pair_state)), np.zeros((len(pair_state), len(resources)))
-        rows = []
-        for p, (s, a) in enumerate(zip(pair_state, pair_action, strict=True)):
-            pair = states[s], actions[a]
-            call = f"({show(pair[0])}, {show(pair[1])})"
-            rows.append(_entries(f"transition{call}", self.transition(*pair), state_index, "state"))
-            rewards[p] = _number(f"reward{call}", self.reward(*pair))
-            spent = _entries(f"cost{call}", self.cost(*pair), resource_index, "resource")
-            costs[p, list(spent)] = list(spent.values())
-        data = np.array([probability for row in rows for probability in row.values()])
-        columns = np.array([column for row in rows for column in row], dtype=np.int32)
-        starts = np.cumsum([0, *map(len, rows)])
-        return Arrays(
-            kind="identical",
-            types=(None,),
-            shares=np.ones(1),
-            type_states=(states,),
-            actions=actions,
-            pair_state=pair_state.copy(),
-            pair_action=pair_action.copy(),
-            transitions=sparse.csr_array((data, columns, starts), shape=(len(rows), len(states))),
-            rewards=rewards,
-            costs=costs,
-            resources=resources,
-            constraints=(),
-            criterion=self.criterion,
-        )
+        records = {}
+        for (s, state), (a, action) in product(enumerate(states), enumerate(actions)):
+            if self.allowed(state, action):
+                pair, call = (state, action), f"({show(state)}, {show(action)})"
+                records[s, a] = Record(
+                    _entries(f"transition{call}", self.transition(*pair), state_index, "state"),
+                    _number(f"reward{call}", self.reward(*pair)),
+                    _entries(f"cost{call}", self.cost(*pair), resource_index, "resource"),
+                )
+        return of_records(states, actions, resources, records, self.criterion)
 
 
 def arrays_of(model: Any) -> Arrays:
@@ -156,7 +136,7 @@ def arrays_of(model: Any) -> Arrays:
 
 
 def _entries(call: str, returned: Any, index: dict[Label, int], kind: str) -> dict[int, float]:
-    """The nonzero values of a mapping that a user's method returned, by ascending position."""
+    """A mapping that a user's method returned, with positions for keys."""
     if not isinstance(returned, Mapping):
         raise ModelError(f"{call} must return a dict of {kind} to number, got {show(returned)}")
     for key in returned:
@@ -164,8 +144,7 @@ def _entries(call: str, returned: Any, index: dict[Label, int], kind: str) -> di
             raise ModelError(
                 f"{call} names the unknown {kind} {show(key)}; the {kind}s are {listed(index)}"
             )
-    entries = sorted((index[key], _number(call, value)) for key, value in returned.items())
-    return {position: value for position, value in entries if value != 0}
+    return {index[key]: _number(call, value) for key, value in returned.items()}
 
 
 def _number(call: str, value: Any) -> float:

@@ -19,7 +19,9 @@ def capture(arrays: Arrays, constrain: Callable[[Any], None]) -> tuple[Constrain
     keys = [(state, action) for state in arrays.states for action in arrays.actions]
     period.pairs = pyo.Set(initialize=keys, dimen=None)
     period.y = pyo.Var(period.pairs, within=pyo.NonNegativeReals)
-    pair_of = {id(period.y[key]): p for key, p in zip(keys, arrays.pair_index.flat, strict=True)}
+    pair_of = {
+        id(period.y[key]): int(p) for key, p in zip(keys, arrays.pair_index.flat, strict=True)
+    }
     try:
         returned: Any = constrain(period)  # type: ignore[func-returns-value]
     except KeyError as error:
@@ -33,7 +35,7 @@ def capture(arrays: Arrays, constrain: Callable[[Any], None]) -> tuple[Constrain
         if component.ctype.__name__ in ("Objective", "SOSConstraint", "LogicalConstraint"):
             raise ModelError(f"constrain() may add linear constraints only, not {component.name!r}")
 
-    rows = []
+    rows: list[Constraint] = []
     for row in period.component_data_objects(pyo.Constraint, active=True):
         rows += _rows(row.name, row.body, row.lb, row.ub, pair_of)
     for variable in period.y.values():
@@ -62,7 +64,7 @@ def _rows(
                 f"the constraint {name!r} uses the variable {variable.name!r}; "
                 "state it in terms of period.y alone"
             )
-        if (pair := int(pair_of[id(variable)])) >= 0 and coefficient != 0:
+        if (pair := pair_of[id(variable)]) >= 0 and coefficient != 0:
             terms[pair] = finite_number(f"a coefficient of the constraint {name!r}", coefficient)
     pairs = tuple(sorted(terms))
     sides: dict[Any, Any] = {"==": low} if low == high else {">=": low, "<=": high}

@@ -10,7 +10,7 @@ from scipy import sparse
 from wcmdp.common import Floats, Label, float_array, listed, show
 from wcmdp.errors import ModelError
 from wcmdp.model import layouts
-from wcmdp.model.arrays import Arrays
+from wcmdp.model.arrays import Arrays, all_actions
 from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
 from wcmdp.model.checks import checked_labels, checked_resources
 from wcmdp.model.criteria import Average, Criterion, FiniteHorizon
@@ -56,7 +56,7 @@ class HeterogeneousMDP(StoredMDP):
         if criterion is None:
             stated = self.criterion != Average()
             criterion = self.criterion if stated else _shared_criterion(blocks)
-        self._store(join(names, blocks, _checked_shares(shares, names), shared, criterion))
+        self._store(joined(names, blocks, checked_shares(shares, names), shared, criterion))
 
     @classmethod
     def from_arrays(
@@ -101,7 +101,7 @@ class HeterogeneousMDP(StoredMDP):
             types=checked_labels("arms", arms, n_arms),
             shares=np.full(n_arms, 1 / n_arms),
             type_states=(checked_labels("states", states, n_states),) * n_arms,
-            actions=actions,
+            type_actions=(actions,) * n_arms,
             pair_state=pair_state,
             pair_action=pair_action,
             transitions=rows,
@@ -137,7 +137,7 @@ def model_of(arrays: Arrays) -> WeaklyCoupledMDP:
     return TabularMDP._of(arrays)
 
 
-def join(
+def joined(
     names: tuple[Label, ...],
     blocks: Sequence[Arrays],
     shares: Floats,
@@ -145,7 +145,7 @@ def join(
     criterion: Criterion,
 ) -> Arrays:
     """Lay models of identical arms side by side, as the types of one model."""
-    actions = tuple(dict.fromkeys(action for block in blocks for action in block.actions))
+    actions = all_actions(block.actions for block in blocks)
     resource_names = [resource.name for resource in resources]
     costs = np.zeros((sum(block.n_pairs for block in blocks), len(resources)))
     pair_state, pair_action, constraints = [], [], []
@@ -164,7 +164,7 @@ def join(
         types=names,
         shares=shares,
         type_states=tuple(block.states for block in blocks),
-        actions=actions,
+        type_actions=tuple(block.actions for block in blocks),
         pair_state=np.concatenate(pair_state),
         pair_action=np.concatenate(pair_action),
         transitions=sparse.csr_array(sparse.block_diag([b.transitions for b in blocks], "csr")),
@@ -176,7 +176,7 @@ def join(
     )
 
 
-def _checked_shares(given: Any, names: tuple[Label, ...]) -> Floats:
+def checked_shares(given: Any, names: tuple[Label, ...]) -> Floats:
     if given is None:
         return np.full(len(names), 1 / len(names))
     if isinstance(given, Mapping):

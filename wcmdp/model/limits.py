@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wcmdp.common import Bools, Floats, Ints, read_only
-from wcmdp.errors import InfeasibleError
+from wcmdp.errors import BrokenLimitError
 from wcmdp.jit import inline_kernel
 from wcmdp.model.arrays import Arrays
 
@@ -64,7 +64,7 @@ def require_within(arrays: Arrays, limits: Limits, taken: Ints, who: str) -> Non
             allowed = limits.high[m] * _units(arrays)[1][m]
             used = taken @ arrays.usage[:, m]
             message += f": it used {used:.12g}, and must use {word} {allowed:.12g}"
-        raise InfeasibleError(message)
+        raise BrokenLimitError(message)
 
 
 def _units(arrays: Arrays) -> tuple[Floats, Floats, Bools]:

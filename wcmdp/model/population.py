@@ -53,17 +53,17 @@ def checked_counts(arrays: Arrays, given: Any, name: str = "counts") -> Ints:
 
 
 def initial_counts(arrays: Arrays, initial: Any, n_arms: int) -> Ints:
-    """Place `n_arms` whole arms as `initial` says: by counts, or as near as possible to fractions."""
+    """Place whole arms as `initial` says: by counts, or as near as possible to fractions."""
     if initial is not None and _weights(arrays, initial, "initial").sum() == n_arms:
         weights = _weights(arrays, initial, "initial")
         if (weights == np.round(weights)).all():
             return _one_arm_each(arrays, weights.astype(np.int64))
     x = distribution(arrays, initial, "initial")
     mass = arrays.by_type(x)
-    per_type = _apportion(mass, n_arms)
+    per_type = apportion(mass, n_arms)
     if arrays.kind != "individual":
         blocks = zip(np.split(x, arrays.first_state[1:-1]), per_type, strict=True)
-        return np.concatenate([_apportion(block, n) for block, n in blocks])
+        return np.concatenate([apportion(block, n) for block, n in blocks])
     # One arm cannot be split, so the arms take evenly spread quantiles of their distributions.
     quantiles = (0.5 + np.arange(n_arms) * (5**0.5 - 1) / 2) % 1
     cumulative = np.cumsum(x)
@@ -132,7 +132,7 @@ def _weights(arrays: Arrays, given: Any, name: str) -> Floats:
     return weights
 
 
-def _apportion(weights: Floats, total: int) -> Ints:
+def apportion(weights: Floats, total: int) -> Ints:
     """Whole numbers in proportion to `weights` that sum to `total`, by largest remainder."""
     exact = weights * (total / weights.sum()) if total else np.zeros(len(weights))
     counts = np.floor(exact).astype(np.int64)

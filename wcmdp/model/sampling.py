@@ -103,8 +103,16 @@ def next_state(moves: Moves, pair: int, stream: Stream) -> int:
 
 
 @inline_kernel
-def scatter(moves: Moves, pair: int, n_arms: int, stream: Stream, counts: Ints) -> None:
-    """Add to `counts` where the arms of one pair go: one by one if they are few."""
+def scatter_all(moves: Moves, taken: Ints, stream: Stream, counts: Ints) -> None:
+    """Add to `counts` where the arms go, given how many take each pair."""
+    for pair in range(len(taken)):
+        if taken[pair]:
+            _scatter(moves, pair, taken[pair], stream, counts)
+
+
+@inline_kernel
+def _scatter(moves: Moves, pair: int, n_arms: int, stream: Stream, counts: Ints) -> None:
+    """A few arms go one by one, and many by a chain of binomials."""
     first, stop = np.uint64(moves.row_start[pair]), np.uint64(moves.row_start[pair + 1])
     if n_arms <= _ARMS_PER_BINOMIAL * (np.int64(stop - first) - 1):
         word = stream[0]

@@ -115,7 +115,7 @@ class TabularMDP(StoredMDP):
                 types=(None,),
                 shares=np.ones(1),
                 type_states=(checked_labels("states", states, len(mask)),),
-                actions=actions,
+                type_actions=(actions,),
                 pair_state=pair_state,
                 pair_action=pair_action,
                 transitions=rows,
@@ -186,7 +186,13 @@ class RestlessBandit(TabularMDP):
                 f"the budget 'pulls' is a fraction of the arms, at most 1; got {pulls.budget:g}"
             )
         super().__init__(
-            *(rows, rewards, [pulls], {"pulls": [0, 1]}, allowed, states, actions),
+            rows,
+            rewards,
+            [pulls],
+            {"pulls": [0, 1]},
+            allowed,
+            states,
+            actions,
             criterion=criterion,
             normalize=normalize,
         )

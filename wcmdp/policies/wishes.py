@@ -39,8 +39,12 @@ class WishController(Controller):
         self._rounder = Rounder(arrays, setting.limits, setting.n_arms, preferences(arrays, worth))
         self.decide = decide
         self.data = Wishes(
-            *(self._rounder.ledger, chances, np.arange(setting.n_arms), moves_of(arrays)),
-            *(arrays.pair_action, arrays.pair_index),
+            ledger=self._rounder.ledger,
+            chances=chances,
+            order=np.arange(setting.n_arms),
+            moves=moves_of(arrays),
+            pair_action=arrays.pair_action,
+            pair_index=arrays.pair_index,
         )
 
     def complete(self, step: Step, rng: np.random.Generator) -> None:

@@ -83,7 +83,9 @@ class Rounder:
         self._arrays = arrays
         self._remembered: dict[bytes, Ints] = {}
         self.ledger = Ledger(
-            *(arrays.first_pair, arrays.pair_state, arrays.idle),
+            arrays.first_pair,
+            arrays.pair_state,
+            arrays.idle,
             arrays.pull if arrays.is_bandit else read_only(np.zeros(0, dtype=np.int64)),
             *preferred,
             n_resources=len(arrays.resources),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from wcmdp.common import Floats, Ints
 from wcmdp.jit import inline_kernel, specialised
 from wcmdp.model.limits import Limits, first_broken
-from wcmdp.model.sampling import Moves, next_state, scatter
+from wcmdp.model.sampling import Moves, next_state, scatter_all
 from wcmdp.policies.controller import DECIDED, UNDECIDED, Step
 
 FINISHED, BROKE_A_LIMIT = DECIDED, UNDECIDED + 1
@@ -78,6 +78,4 @@ def _move(step: Step, moves: Moves) -> None:
         step.states[arm] = next_state(moves, step.pairs[arm], step.stream)
         step.counts[step.states[arm]] += 1
     if len(step.states) == 0:
-        for pair in range(len(step.taken)):
-            if step.taken[pair]:
-                scatter(moves, pair, step.taken[pair], step.stream, step.counts)
+        scatter_all(moves, step.taken, step.stream, step.counts)

@@ -114,4 +114,4 @@ class _Run:
                 if self._report:
                     self._report(int(clock[0]) - before)
         except InfeasibleError as error:
-            raise InfeasibleError(f"at step {clock[0]}, {error}") from None
+            raise type(error)(f"at step {clock[0]}, {error}") from None

@@ -112,14 +112,22 @@ def summarise(experiment: Experiment, outcomes: Sequence[Outcome]) -> Simulation
         earned = read_only(np.array([outcome.earned for outcome in outcomes]))
         optimum = np.array([arrays.by_state(row) for row in experiment.optimum.occupancy])
         trajectory = Trajectory(
-            read_only(np.array([outcome.counts for outcome in outcomes])),
-            *(earned[..., REWARD], earned[..., ROTATED_COST], arrays.states),
+            counts=read_only(np.array([outcome.counts for outcome in outcomes])),
+            rewards=earned[..., REWARD],
+            rotated_costs=earned[..., ROTATED_COST],
+            states=arrays.states,
             optimum=read_only(optimum if arrays.periods else optimum[0]),
         )
     return Simulation(
-        *(estimate(means[:, REWARD]), estimate(means[:, ROTATED_COST])),
-        *(float(experiment.optimum.value), arrays.criterion, experiment.n_arms),
-        *(experiment.steps, experiment.burn_in, len(outcomes), trajectory),
+        value=estimate(means[:, REWARD]),
+        gap=estimate(means[:, ROTATED_COST]),
+        bound=float(experiment.optimum.value),
+        criterion=arrays.criterion,
+        n_arms=experiment.n_arms,
+        steps=experiment.steps,
+        burn_in=experiment.burn_in,
+        replications=len(outcomes),
+        trajectory=trajectory,
     )
 
 

@@ -31,7 +31,7 @@ def simulate(
     steps: int | None = None,
     burn_in: int | None = None,
     replications: int = 10,
-    seed: Seed = None,
+    seed: Seed = 0,
     initial: Any = None,
     *,
     trajectory: bool = False,
@@ -85,14 +85,17 @@ def design(
     trajectory: bool = False,
 ) -> Experiment:
     """Check the arguments of one simulation, and fill in their defaults."""
-    if n_arms is None and arrays.kind != "individual":
-        n_arms = DEFAULT_ARMS
-    n_arms = checked_arms(arrays, n_arms)
+    n_arms = default_arms(arrays, n_arms)
     steps, burn_in = _lengths(arrays, steps, burn_in)
     counts = initial_counts(arrays, initial, n_arms)
     controller_for(policy, Setting(arrays, n_arms))
     optimum = optimum_of(arrays, counts / n_arms)
     return Experiment(arrays, optimum, policy, counts, steps, burn_in, bool(trajectory))
+
+
+def default_arms(arrays: Arrays, n_arms: Any) -> int:
+    unset = n_arms is None and arrays.kind != "individual"
+    return checked_arms(arrays, DEFAULT_ARMS if unset else n_arms)
 
 
 def run(

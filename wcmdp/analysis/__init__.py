@@ -1,0 +1,1 @@
+"""What can be said about a model: mixing, stability, bounds, exact values, comparisons."""

@@ -1,0 +1,218 @@
+"""All the ways in which N arms can be spread over the states, and how they move between them.
+
+The next counts are a sum of independent arms, so an expectation over them can be taken one arm at a
+time: each arm turns a function of n arms' counts into a function of n − 1 arms' counts. No matrix
+of all decisions by all counts is ever built.
+
+Counts are ranked without regard to the first state's count. The counts of fewer arms are then a
+prefix of the list, and one table `up[rank, state]` adds an arm at every size.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from wcmdp.common import Floats, Ints
+from wcmdp.errors import LimitError
+from wcmdp.jit import allocating_kernel, kernel
+from wcmdp.lp.chain import MOST_DENSE_STATES, Arms, arms_of
+from wcmdp.model.arrays import Arrays
+
+MOST_COUNTS = MOST_DENSE_STATES
+
+
+class Levels(NamedTuple):
+    """Level d holds a function of the counts of all arms but the first d; types go in order."""
+
+    start: Ints  # (N + 2,): where each level lies in one buffer
+    rest: Ints  # (N,): the number of counts of the types after arm d's
+    up_start: Ints  # (N,): where the table of arm d's type begins in `up`
+    offset: Ints  # (N,): the first state of that type
+    up: Ints
+
+
+class CountSpace:
+    """The counts of a given number of arms of each type."""
+
+    def __init__(self, arrays: Arrays, per_type: Ints) -> None:
+        shapes = list(zip(per_type.tolist(), np.diff(arrays.first_state).tolist(), strict=True))
+        sizes = _sizes(shapes)
+        self._arrays, self._arms, self._sizes = arrays, arms_of(arrays), sizes
+        self.size = math.prod(sizes)
+        lists = [_all_counts(*shape) for shape in shapes]
+        places = np.zeros((0, 1), dtype=np.int64)
+        for size in sizes:
+            places = np.vstack([places.repeat(size, axis=1), np.tile(range(size), places.shape[1])])
+        self.counts = np.hstack([own[place] for own, place in zip(lists, places, strict=True)])
+
+        tables = [_adding_one(own) for own in lists]
+        rests = [math.prod(sizes[i + 1 :]) for i in range(len(sizes))]
+        widths = [
+            math.comb(left + n_states - 1, left) * rest
+            for (n_arms, n_states), rest in zip(shapes, rests, strict=True)
+            for left in range(n_arms, 0, -1)
+        ]
+        table_starts = np.cumsum([0, *map(len, tables)])[:-1]
+        most = max(table.shape[1] for table in tables)
+        self.levels = Levels(
+            start=np.cumsum([0, *widths, 1]),
+            rest=np.repeat(rests, per_type),
+            up_start=np.repeat(table_starts, per_type),
+            offset=np.repeat(arrays.first_state[:-1], per_type),
+            up=np.vstack([np.pad(table, [(0, 0), (0, most - table.shape[1])]) for table in tables]),
+        )
+        self.successors = arrays.transitions.nnz / arrays.n_pairs
+
+    @property
+    def matrix_work(self) -> float:
+        """The multiply-adds in one transition matrix, and in solving it."""
+        return self.size * float(self.levels.start[-1]) * self.successors + self.size**3 / 30
+
+    def rank(self, counts: np.ndarray) -> Ints:
+        """The position of each row of (n, S) `counts`."""
+        rank = np.zeros(len(counts), dtype=np.int64)
+        blocks = np.split(counts, self._arrays.first_state[1:-1], axis=1)
+        for block, size in zip(blocks, self._sizes, strict=True):
+            rank = rank * size + _rank(block)
+        return rank
+
+    def expectations(self, values: Floats, order: Ints, decisions: np.ndarray) -> Floats:
+        """The mean of `values` at the next counts, for each row of arms on the pairs in `order`.
+
+        `order` must keep the types in order. Rows that begin alike share their work.
+        """
+        return _expectations(self._arms, self.levels, values.copy(), order, decisions)
+
+    def expectation_work(self, decisions: np.ndarray) -> float:
+        """The multiply-adds in `expectations`."""
+        return _expectation_work(self.levels.start, decisions) * self.successors
+
+    def next_counts(self, taken: Ints) -> Floats:
+        """The distribution of the next counts, with `taken` arms on each pair."""
+        return _next_counts(self._arms, self.levels, np.repeat(np.arange(len(taken)), taken))
+
+
+def _sizes(shapes: list[tuple[int, int]]) -> list[int]:
+    n_arms = sum(n for n, _ in shapes)
+    digits = sum(math.lgamma(n + s) - math.lgamma(n + 1) - math.lgamma(s) for n, s in shapes)
+    digits /= math.log(10)
+    sizes = [math.comb(n + s - 1, s - 1) for n, s in shapes] if digits < 15 else []
+    if not sizes or math.prod(sizes) > MOST_COUNTS or n_arms > MOST_COUNTS:
+        ways = f"{math.prod(sizes):,}" if sizes else f"about 10^{digits:.0f}"
+        raise LimitError(
+            f"{n_arms:,} arms can be spread over the states in {ways} ways, and exact values "
+            f"allow {MOST_COUNTS:,} ways and arms; use fewer arms, or simulate"
+        )
+    return sizes
+
+
+def _all_counts(n_arms: int, n_states: int) -> Ints:
+    """Every way to count `n_arms`, in order of rank."""
+    tails = np.array([[n_arms]])  # column i: the arms in state i or later
+    for _ in range(n_states - 1):
+        rows, choice = branches(tails[:, -1] + 1)
+        tails = np.column_stack([tails[rows], choice])
+    return -np.diff(tails, append=0)
+
+
+def branches(options: Ints) -> tuple[Ints, Ints]:
+    """Give row i the choices `0 .. options[i] − 1`: each branch's row, and its choice."""
+    rows = np.repeat(np.arange(len(options)), options)
+    return rows, np.arange(len(rows)) - (np.cumsum(options) - options)[rows]
+
+
+def _rank_terms(n_states: int, most: int) -> Ints:
+    """[i, t]: what t arms in state i or later add to the rank. Row 0 is 0."""
+    terms = np.zeros((n_states, most + 1), dtype=np.int64)
+    row = np.arange(most + 1) > 0
+    for i in range(n_states - 1, 0, -1):
+        terms[i] = row = np.cumsum(row)
+    return terms
+
+
+def _tails(counts: Ints) -> Ints:
+    return np.cumsum(counts[:, ::-1], axis=1, dtype=np.int64)[:, ::-1]
+
+
+def _rank(counts: Ints) -> Ints:
+    tails, states = _tails(counts), np.arange(counts.shape[1])
+    return _rank_terms(len(states), int(tails.max(initial=0)))[states, tails].sum(axis=1)
+
+
+def _adding_one(counts: Ints) -> Ints:
+    """[rank, state]: the rank with one more arm in that state."""
+    tails, states = _tails(counts), np.arange(counts.shape[1])
+    terms = _rank_terms(len(states), int(tails.max()) + 1)
+    steps = terms[states, tails + 1] - terms[states, tails]
+    return np.arange(len(counts))[:, None] + np.cumsum(steps, axis=1)
+
+
+@kernel
+def _shared_arms(decisions: np.ndarray, row: int) -> int:
+    """How many first arms have the same pairs as in the row before."""
+    shared = 0
+    for column in range(decisions.shape[1] if row else 0):
+        shared += min(decisions[row, column], decisions[row - 1, column])
+        if decisions[row, column] != decisions[row - 1, column]:
+            break
+    return shared
+
+
+@kernel
+def _expectation_work(start: Ints, decisions: np.ndarray) -> float:
+    work = 0.0
+    for row in range(len(decisions)):
+        work += start[-1] - start[_shared_arms(decisions, row) + 1] + len(start)
+    return work
+
+
+@kernel
+def _move_one(arms: Arms, levels: Levels, buffer: Floats, arm: int, pair: int, back: bool) -> None:
+    """Fill the level after `arm` from the one before it or, if not `back`, the reverse."""
+    more = buffer[levels.start[arm] : levels.start[arm + 1]]
+    fewer = buffer[levels.start[arm + 1] : levels.start[arm + 2]]
+    (fewer if back else more)[:] = 0.0
+    rest, up = levels.rest[arm], levels.up[levels.up_start[arm] :]
+    for entry in range(arms.row_start[pair], arms.row_start[pair + 1]):
+        state, chance = (
+            np.uint64(arms.successor[entry] - levels.offset[arm]),
+            arms.probability[entry],
+        )
+        for i in range(len(fewer) if rest == 1 else 0):
+            if back:
+                fewer[i] += chance * more[np.uint64(up[i, state])]
+            else:
+                more[np.uint64(up[i, state])] += chance * fewer[i]
+        for i in range(len(fewer) if rest > 1 else 0):
+            j = up[i // rest, state] * rest + i % rest
+            if back:
+                fewer[i] += chance * more[j]
+            else:
+                more[j] += chance * fewer[i]
+
+
+@allocating_kernel
+def _expectations(
+    arms: Arms, levels: Levels, values: Floats, order: Ints, decisions: np.ndarray
+) -> Floats:
+    buffer, means = np.empty(levels.start[-1]), np.empty(len(decisions))
+    for i in range(len(values)):
+        buffer[i] = values[i]
+    for row in range(len(decisions)):
+        shared, first = _shared_arms(decisions, row), 0
+        for column in range(len(order)):
+            for arm in range(max(first, shared), first + decisions[row, column]):
+                _move_one(arms, levels, buffer, arm, order[column], True)
+            first += decisions[row, column]
+        means[row] = buffer[-1]
+    return means
+
+
+@allocating_kernel
+def _next_counts(arms: Arms, levels: Levels, pairs: Ints) -> Floats:
+    buffer = np.empty(levels.start[-1])
+    buffer[-1] = 1.0
+    for arm in range(len(pairs) - 1, -1, -1):
+        _move_one(arms, levels, buffer, arm, pairs[arm], False)
+    return buffer[: levels.start[1]].copy()
