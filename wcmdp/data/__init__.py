@@ -1,0 +1,1 @@
+"""Logs, tables of states, and model files."""
