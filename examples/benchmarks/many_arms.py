@@ -1,0 +1,50 @@
+"""Plans for arms that all differ: S=5, A=3, K=2, horizon 5, to a relative gap of 1e-5."""
+
+import numpy as np
+from baselines import capped_solve, numbers_of, whole_lp
+from harness import at_least, at_most, in_fresh_process, note, seconds
+
+import wcmdp
+from wcmdp.instances import random_arms
+
+HORIZON = 5
+
+
+def start(n_arms: int, seed: int) -> np.ndarray:
+    """Each arm in one state."""
+    return np.eye(5)[np.random.default_rng(seed).integers(5, size=n_arms)] / n_arms
+
+
+def plan_time(n_arms: int) -> tuple[float, float]:
+    """Seconds to create the policy, and the mean for a plan with no earlier step to start from."""
+    wcmdp.LPUpdate(random_arms(200, seed=1), HORIZON).plan(start(200, 0))  # loads the kernels
+    model = random_arms(n_arms, seed=0)
+    creating, policy = seconds(lambda: wcmdp.relax(model)), wcmdp.LPUpdate(model, HORIZON)
+    starts = [start(n_arms, seed) for seed in range(3)]
+    plan = seconds(lambda: [policy.plan(x) for x in starts], repeats=2) / len(starts)
+    policy.act(starts[0].argmax(axis=1), seed=0)
+    return creating, plan
+
+
+def main() -> None:
+    times = {}
+    for n_arms in (100, 1000, 10_000, 100_000):
+        (creating, times[n_arms]), peak = in_fresh_process(lambda n=n_arms: plan_time(n))
+        note(
+            f"{n_arms:,} arms: relax {creating:.3f} s, a plan {times[n_arms]:.3f} s, {peak:.0f} MB"
+        )
+        if n_arms > 100:
+            at_most(
+                f"{n_arms:,} arms over a tenth as many", times[n_arms] / times[n_arms // 10], 15
+            )
+    at_most("100,000 arms: peak memory in MB", peak, 1000)
+
+    model = random_arms(1000, seed=0)
+    highs = whole_lp(numbers_of(model), HORIZON, start(1000, 0), wcmdp.relax(model).bias)
+    whole, finished = capped_solve(highs, cap=120)
+    note(f"1,000 arms as one LP in HiGHS: {whole:.1f} s{'' if finished else ', unfinished'}")
+    at_least("1,000 arms: times faster than one LP", whole / times[1000], 300)
+
+
+if __name__ == "__main__":
+    main()

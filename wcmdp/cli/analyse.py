@@ -1,0 +1,88 @@
+"""Commands about a model itself."""
+
+from typing import Annotated
+
+import typer
+
+import wcmdp
+from wcmdp.cli.arguments import (
+    Initial,
+    Json,
+    Model,
+    Plot,
+    Seed,
+    Solver,
+    counting,
+    load_model,
+    option,
+    start_of,
+)
+from wcmdp.cli.output import drawing, emit
+
+
+def solve(
+    model: Model, initial: Initial = None, solver: Solver = None, as_json: Json = False
+) -> None:
+    """Solve the relaxation: bound, prices, bias and indices."""
+    from wcmdp.model.criteria import value_name
+
+    loaded = load_model(model)
+    found = wcmdp.relax(loaded, start_of(loaded, initial), solver=solver)
+    names = (
+        "bound",
+        "prices",
+        "constraint_prices",
+        "occupancy",
+        "bias",
+        "indices",
+        "bias_is_exact",
+    )
+    record = {value_name(found.criterion): found.bound}
+    record |= {"states": loaded.states, "actions": loaded.actions}
+    emit(found, record | {name: getattr(found, name) for name in names}, as_json)
+
+
+def check(
+    model: Model,
+    arms: Annotated[int | None, counting("Also bound the gap for this many arms.")] = None,
+    horizon: Annotated[int, counting("The horizon of that bound.")] = 10,
+    as_json: Json = False,
+) -> None:
+    """Say which assumptions and guarantees hold."""
+    loaded = load_model(model)
+    report = wcmdp.diagnose(loaded)
+    if arms is None:
+        emit(report, report, as_json)
+        return
+    bound = wcmdp.gap_bound(loaded, arms, horizon)
+    record = vars(report) | {"gap_bound": vars(bound) | {"total": bound.total}}
+    emit(f"{report}\n\nThe gap with {arms:,} arms\n{bound}", record, as_json)
+
+
+def verify(
+    model: Model,
+    examples: Annotated[int, counting("Generated inputs for each property.")] = 50,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Test the theory's properties on a model. Exits with 1 if one fails."""
+    report = wcmdp.testing.verify(load_model(model), examples=examples, seed=seed)
+    emit(report, {"passed": report.passed, "checks": report.checks}, as_json)
+    raise typer.Exit(0 if report.passed else 1)
+
+
+def budget(
+    model: Model,
+    resource: Annotated[str | None, option("The resource, if there are several.")] = None,
+    at: Annotated[list[float] | None, option("A budget per arm to try; repeatable.")] = None,
+    initial: Initial = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Show what another unit of one budget is worth."""
+    loaded = load_model(model)
+    with drawing(plot) as ax:
+        curve = wcmdp.budget_curve(loaded, resource, at or None, start_of(loaded, initial))
+        if ax is not None:
+            curve.plot(ax)
+    emit(curve, curve, as_json)

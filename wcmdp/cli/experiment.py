@@ -1,0 +1,118 @@
+"""Commands that simulate."""
+
+from typing import Annotated, Any
+
+import wcmdp
+from wcmdp.cli.arguments import (
+    Horizon,
+    Initial,
+    Json,
+    Model,
+    Plot,
+    Seed,
+    Solver,
+    Terminal,
+    cluster,
+    counting,
+    load_model,
+    option,
+    start_of,
+)
+from wcmdp.cli.output import drawing, emit
+
+POLICY_NAMES = "lp-update, lp-priority, whittle, ftva, id, lagrangian, myopic or random"
+
+Steps = Annotated[int | None, counting("Steps in a replication, with burn-in.  [default: 1000]")]
+BurnIn = Annotated[int | None, counting("First steps to leave out.  [default: a fifth]")]
+Replications = Annotated[int, counting("Independent runs.")]
+Workers = Annotated[int | None, counting("Local processes to run them on.")]
+Scheduler = Annotated[str | None, option("Run them on this Dask cluster.", metavar="ADDRESS")]
+
+
+def simulate(
+    model: Model,
+    arms: Annotated[int | None, counting("The number of arms.  [default: 100]")] = None,
+    policy: Annotated[str, option(f"One of {POLICY_NAMES}.")] = "lp-update",
+    horizon: Horizon = None,
+    terminal: Terminal = "bias",
+    solver: Solver = None,
+    steps: Steps = None,
+    burn_in: BurnIn = None,
+    replications: Replications = 10,
+    seed: Seed = 0,
+    initial: Initial = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Simulate one policy, and print its gain, the bound and the gap."""
+    from wcmdp.model.criteria import value_name
+    from wcmdp.policies.catalogue import named_policy, proper_name
+
+    loaded, name = load_model(model), proper_name(policy)
+    start = start_of(loaded, initial)
+    rule = named_policy(name, loaded, start, horizon=horizon, terminal=terminal, solver=solver)
+    with cluster(scheduler) as client:
+        result = wcmdp.simulate(
+            loaded,
+            rule,
+            arms,
+            steps,
+            burn_in,
+            replications,
+            seed,
+            start,
+            workers=workers,
+            executor=client,
+        )
+    record: dict[str, Any] = {"policy": name, value_name(result.criterion): result.value}
+    for field in ("bound", "gap", "n_arms", "steps", "burn_in", "replications"):
+        record[field] = getattr(result, field)
+    emit(f"{name}\n{result}", record, as_json)
+
+
+def compare(
+    model: Model,
+    arms: Annotated[list[int] | None, counting("One or more numbers of arms.")] = None,
+    policy: Annotated[
+        list[str] | None, option(f"One of {POLICY_NAMES}; repeatable.  [default: all that suit]")
+    ] = None,
+    horizon: Horizon = None,
+    terminal: Terminal = "bias",
+    steps: Steps = None,
+    burn_in: BurnIn = None,
+    replications: Replications = 10,
+    seed: Seed = 0,
+    initial: Initial = None,
+    plot: Plot = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    as_json: Json = False,
+) -> None:
+    """Compare policies with the bound and the exact optimum."""
+    from wcmdp.model.base import arrays_of
+    from wcmdp.policies.catalogue import named_policy, proper_name, standard_policies
+    from wcmdp.simulation.simulate import default_arms
+
+    loaded, planning = load_model(model), {"horizon": horizon, "terminal": terminal}
+    start, sizes = start_of(loaded, initial), arms or [default_arms(arrays_of(loaded), None)]
+    with drawing(plot) as ax, cluster(scheduler) as client:
+        policies = {
+            proper_name(p): named_policy(p, loaded, start, **planning) for p in policy or ()
+        }
+        policies = policies or standard_policies(loaded, max(sizes), start, **planning)
+        result = wcmdp.compare(
+            loaded,
+            policies,
+            sizes,
+            steps,
+            burn_in,
+            replications,
+            seed,
+            start,
+            workers=workers,
+            executor=client,
+        )
+        if ax is not None:
+            wcmdp.plot.gap(result, ax)
+    emit(result, {"results": result.to_frame().to_dict("records")} if as_json else None, as_json)

@@ -1,0 +1,57 @@
+"""Print results, and write output files safely."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from wcmdp.errors import ModelError
+
+
+def emit(readable: Any, record: Any, as_json: bool) -> None:
+    """Print `readable` or, as JSON in which what is not finite is null, `record`."""
+    print(json.dumps(_plain(record), allow_nan=False) if as_json else readable)
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.repr}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)
+
+
+def refuse_overwriting(output: Path | None, *inputs: Any) -> None:
+    for given in inputs:
+        path = Path(
+            str(given).rpartition(".py:")[0] + ".py" if ".py:" in str(given) else str(given)
+        )
+        if output and given and output.is_file() and path.exists() and output.samefile(path):
+            raise ModelError(f"{output} is an input of this command; write to another file")
+
+
+@contextmanager
+def drawing(path: Path | None) -> Iterator[Any]:
+    """Yield axes to save into `path`, or None. What can fail early does, before the long work."""
+    if path is None:
+        yield None
+        return
+    from wcmdp.common import optional_module
+    from wcmdp.data.files import replacing
+
+    figure = optional_module("matplotlib.figure", "plot").Figure(layout="constrained")
+    kind = path.suffix[1:].lower()
+    if kind not in figure.canvas.get_supported_filetypes():
+        raise ModelError(f"{path}: the name must end in an image format, such as .png or .pdf")
+    with replacing(path) as draft:
+        yield figure.subplots()
+        figure.savefig(draft, format=kind, dpi=150)

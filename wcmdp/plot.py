@@ -1,0 +1,170 @@
+"""Plots. Each takes Matplotlib axes, or makes new ones, and returns them."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from wcmdp.common import optional_module, show
+from wcmdp.errors import ModelError
+from wcmdp.model.criteria import value_name
+
+if TYPE_CHECKING:
+    from wcmdp.analysis.budget_curve import BudgetCurve
+    from wcmdp.analysis.comparison import Comparison
+    from wcmdp.simulation.result import Simulation, Trajectory
+
+    Runs = Simulation | Mapping[str, Simulation]
+
+__all__ = [
+    "budget_curve",
+    "distance",
+    "gain",
+    "gap",
+    "rotated_cost",
+    "rotated_cost_distribution",
+    "simplex",
+]
+
+_MARKERS = "osD^vP<>"
+_CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
+
+
+def gain(comparison: "Comparison", ax: Any = None) -> Any:
+    """Each policy's gain or total against the number of arms, with the bound and the optimum."""
+    ax = _against_arms(comparison, ax, "value", comparison.optima)
+    bounds = _bounds(comparison)
+    if len(bounds) == 1:
+        ax.axhline(*bounds.values(), color="black", linestyle="--", label="bound")
+    else:
+        ax.plot(list(bounds), list(bounds.values()), "k--", label="bound")
+    ax.set_ylabel(f"{value_name(comparison.criterion)} per arm")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def gap(comparison: "Comparison", ax: Any = None) -> Any:
+    """Each policy's gap against the number of arms, on log scales, which hide a gap of 0."""
+    bounds = _bounds(comparison)
+    optima = {n: bounds[n] - value for n, value in comparison.optima.items()}
+    ax = _against_arms(comparison, ax, "gap", optima)
+    gaps = [result.gap.mean for result in comparison.results.values()]
+    visible = [value for value in gaps if value > 1e-11 * max(map(abs, bounds.values()))]
+    if visible:
+        ax.set_yscale("log")
+        ax.set_ylim(min([*visible, *(v for v in optima.values() if v > 1e-11)]) / 2, max(gaps) * 2)
+    ax.set_ylabel("gap to the bound")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def distance(runs: "Runs", ax: Any = None) -> Any:
+    """The L1 distance to x* over time, in the first replication of one run or `{name: run}`."""
+    curves = {name: path.distances[0] for name, path in _trajectories(runs).items()}
+    return _over_time(curves, ax, "distance to x* (L1)")
+
+
+def rotated_cost(runs: "Runs", ax: Any = None) -> Any:
+    """The rotated cost over time, in the first replication of one run or `{name: run}`."""
+    curves = {name: path.rotated_costs[0] for name, path in _trajectories(runs).items()}
+    return _over_time(curves, ax, "rotated cost")
+
+
+def rotated_cost_distribution(runs: "Runs", ax: Any = None) -> Any:
+    """The distribution function of the rotated cost, over all steps after the burn-in."""
+    paths, ax = _trajectories(runs), _axes(ax)
+    for name, run in _named(runs).items():
+        ax.ecdf(paths[name].rotated_costs[:, run.burn_in :].ravel(), label=_plain(name))
+    ax.set(xlabel="rotated cost", ylabel="fraction of steps at or below")
+    return _with_legend(ax, paths)
+
+
+def simplex(runs: "Runs", ax: Any = None) -> Any:
+    """For three states: the distributions visited after the burn-in, and x*, in a triangle."""
+    paths = _trajectories(runs)
+    first = next(iter(paths.values()))
+    if len(first.states) != 3:
+        raise ModelError(f"simplex needs a model of 3 states, got {len(first.states)}")
+    ax = _axes(ax)
+    ax.fill(*_CORNERS.T, facecolor="none", edgecolor="gray")
+    for corner, state, shift in zip(_CORNERS, first.states, (-12, -12, 5), strict=True):
+        ax.annotate(_plain(state), corner, (0, shift), textcoords="offset points", ha="center")
+    for name, run in _named(runs).items():
+        points = paths[name].distributions[0, run.burn_in :] @ _CORNERS
+        ax.scatter(*points.T, s=6, alpha=0.3, linewidths=0, label=_plain(name))
+    ax.plot(*(np.atleast_2d(first.optimum) @ _CORNERS).T, "k*", label="x*")
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    ax.legend(fontsize="small", frameon=False, loc="upper right")
+    return ax
+
+
+def budget_curve(curve: "BudgetCurve", ax: Any = None) -> Any:
+    """The bound against one budget, with its price on a second axis."""
+    ax = _axes(ax)
+    ax.plot(curve.budgets, curve.bounds, color="C0", marker=".")
+    ax.axvline(curve.current, color="gray", linestyle=":")
+    ax.set_xlabel(f"{_plain(curve.resource)} per arm and step (dotted: now)")
+    ax.set_ylabel("bound", color="C0")
+    second = ax.twinx()
+    second.plot(curve.budgets, curve.prices, color="C1", marker=".", drawstyle="steps-mid")
+    second.set_ylabel("price of another unit", color="C1")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is None:
+        _, ax = optional_module("matplotlib.pyplot", "plot").subplots(layout="constrained")
+    return ax
+
+
+def _plain(label: Any) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def _bounds(comparison: "Comparison") -> dict[int, float]:
+    return dict(sorted((n, result.bound) for (_, n), result in comparison.results.items()))
+
+
+def _against_arms(comparison: "Comparison", ax: Any, field: str, optima: dict[int, float]) -> Any:
+    ax, sizes = _axes(ax), list(_bounds(comparison))
+    for i, name in enumerate(dict.fromkeys(name for name, _ in comparison.results)):
+        estimates = [getattr(comparison[name, n], field) for n in sizes]
+        errors = np.nan_to_num([estimate.half_width for estimate in estimates], posinf=0.0)
+        style = {"marker": _MARKERS[i % len(_MARKERS)], "fillstyle": "none", "capsize": 2}
+        ax.errorbar(sizes, [e.mean for e in estimates], errors, label=_plain(name), **style)
+    if optima:
+        ax.plot(list(optima), list(optima.values()), "k*", zorder=3, label="exact optimum")
+    ax.set(xscale="log", xlabel="arms")
+    if len(sizes) <= 7 and max(sizes) < 10**5:
+        ax.set_xticks(sizes, [f"{n:,}" for n in sizes])
+        ax.set_xticks([], minor=True)
+    return ax
+
+
+def _named(runs: "Runs") -> Mapping[str, "Simulation"]:
+    return runs if isinstance(runs, Mapping) else {"": runs}
+
+
+def _trajectories(runs: "Runs") -> dict[str, "Trajectory"]:
+    paths: dict[str, Any] = {k: getattr(run, "trajectory", None) for k, run in _named(runs).items()}
+    if not paths or None in paths.values():
+        raise ModelError(
+            f"this plot needs results of simulate(..., trajectory=True), got {show(runs)}"
+        )
+    return paths
+
+
+def _over_time(curves: Mapping[str, Any], ax: Any, label: str) -> Any:
+    ax = _axes(ax)
+    for name, values in curves.items():
+        ax.plot(values, linewidth=0.8, alpha=0.85, label=_plain(name))
+    ax.set(xlabel="step", ylabel=label)
+    return _with_legend(ax, curves)
+
+
+def _with_legend(ax: Any, names: Mapping[str, Any]) -> Any:
+    if any(name != "" for name in names):
+        ax.legend(fontsize="small")
+    return ax

@@ -1,0 +1,21 @@
+"""Hypothesis strategies for models, and the theory's properties as checks on your own model."""
+
+from typing import TYPE_CHECKING, Any
+
+from wcmdp.common import optional_module
+
+if TYPE_CHECKING:
+    from wcmdp.testing.strategies import bandits, counts, distributions, models
+    from wcmdp.testing.verification import verify
+
+__all__ = ["bandits", "counts", "distributions", "models", "verify"]
+
+
+def __getattr__(name: str) -> Any:
+    """Import Hypothesis on first use, so that `from wcmdp import *` works without it."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    optional_module("hypothesis", "testing")
+    from wcmdp.testing import strategies, verification
+
+    return getattr(verification if name == "verify" else strategies, name)

@@ -1,0 +1,180 @@
+"""Properties of whole arms: rounding, one random step, and whole runs.
+
+A sampled mean may miss its bound by a concentration inequality's allowance, so that a sound part
+fails by chance less than once in 10⁹ examples.
+"""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from hypothesis import strategies as st
+
+from wcmdp.analysis.bounds import GapBound, gap_bound
+from wcmdp.common import Floats, Ints
+from wcmdp.lp.optimum import optimum_of
+from wcmdp.model.limits import limits_for
+from wcmdp.model.population import MOST_ARMS
+from wcmdp.model.sampling import moves_of, new_stream, scatter_all
+from wcmdp.policies.base import controller_for
+from wcmdp.policies.controller import Setting
+from wcmdp.policies.lp_update import LPUpdate
+from wcmdp.rounding.rounder import checked_allocation
+from wcmdp.simulation.result import ShortRunWarning, Simulation
+from wcmdp.simulation.simulate import simulate
+from wcmdp.testing.strategies import counts
+from wcmdp.testing.subject import NotApplicableError, Subject, Trial
+
+TIGHT = 0.05  # of the reward span: a looser gap bound could hardly fail
+_LOG_ODDS = math.log(1e9)
+_DRAWS = 300
+_SEEDS = st.integers(0, 2**32)
+_MOST_ARMS_ONE_BY_ONE = 200
+
+
+def within_limits(subject: Subject) -> Trial:
+    """The policy gives every arm an allowed action, and breaks no budget or constraint."""
+
+    def violation(counts: Ints, seed: int) -> None:
+        _run(subject, counts, seed, steps=3)  # which raises, naming what was broken
+
+    return Trial(violation, {"counts": _counts(subject), "seed": _SEEDS})
+
+
+def rounding_near(subject: Subject) -> Trial:
+    """Rounding is feasible, and within 2(P − S) arms of the plan."""
+    arrays, planner = subject.arrays, LPUpdate(subject.model, 2)
+    has_bound = arrays.is_bandit or not (arrays.equality.any() or arrays.constraints)
+    most = 2 * (arrays.n_pairs - arrays.n_states) if has_bound else math.inf
+
+    def violation(counts: Ints, seed: int) -> str | None:
+        plan = planner.plan(counts / counts.sum())
+        taken = _rounded(subject, counts, plan, np.random.default_rng(seed))
+        distance = np.abs(taken - counts.sum() * arrays.from_table(plan)).sum()
+        return f"it moves {distance:.6g} arms, above {most}" if distance > most + 1e-2 else None
+
+    return Trial(violation, {"counts": counts(subject.model), "seed": _SEEDS})
+
+
+def rounding_lemma(subject: Subject) -> Trial:
+    """A bandit's expected pulls are within αN − ⌊αN⌋ of the plan."""
+    arrays, planner = subject.arrays, LPUpdate(subject.model, 2)
+    if not arrays.is_bandit:
+        raise NotApplicableError("it is about restless bandits")
+    pulls = arrays.pull[arrays.pull >= 0]
+
+    def violation(counts: Ints) -> str | None:
+        n_arms, rng = int(counts.sum()), np.random.default_rng(0)
+        plan = planner.plan(counts / n_arms)
+        target = n_arms * arrays.from_table(plan)[pulls]
+        draws = _DRAWS if np.abs(target - target.round()).max() > 1e-3 else 3
+        drawn = np.array([_rounded(subject, counts, plan, rng)[pulls] for _ in range(draws)])
+        allowance = math.sqrt((_LOG_ODDS + math.log(2 * len(pulls))) / (2 * _DRAWS))  # Hoeffding
+        bias = (np.abs(drawn.mean(axis=0) - target) - allowance).clip(min=0).sum()
+        budget = limits_for(arrays, n_arms, arrays.bounds_in(0)).high[0]
+        if bias > max(target.sum() - budget, 0) + 1e-3:
+            return f"it pulls {drawn.mean(axis=0).round(2)} on average, for {target.round(2)}"
+        return None
+
+    return Trial(violation, {"counts": counts(subject.model, max_arms=1000)}, costly=True)
+
+
+def concentration(subject: Subject) -> Trial:
+    """One step lands within √(S/N) of its mean, in expected L1 distance."""
+    arrays = subject.arrays
+
+    def violation(counts: Ints, seed: int) -> str | None:
+        n_arms, rng = int(counts.sum()), np.random.default_rng(seed)
+        taken = controller_for(subject.policy, Setting(arrays, n_arms)).allocate(counts, rng)
+        stream, landed = new_stream(rng), np.zeros((_DRAWS, arrays.n_states), dtype=np.int64)
+        for row in landed:
+            scatter_all(moves_of(arrays), taken, stream, row)
+        distance = np.abs(landed - taken @ arrays.transitions).sum(axis=1).mean() / n_arms
+        most = math.sqrt(arrays.n_states / n_arms)
+        allowance = math.sqrt(2 * _LOG_ODDS / (n_arms * _DRAWS))  # McDiarmid
+        return (
+            f"the distance is {distance:.4g}, above {most:.4g}"
+            if distance > most + allowance
+            else None
+        )
+
+    return Trial(violation, {"counts": _counts(subject), "seed": _SEEDS}, costly=True)
+
+
+def below_relaxation(subject: Subject) -> Trial:
+    """No step has a negative rotated cost, so the policy earns no more than the relaxation."""
+    arrays = subject.arrays
+
+    def violation(counts: Ints, seed: int) -> str | None:
+        n_arms, path = int(counts.sum()), _run(subject, counts, seed, steps=10).trajectory
+        prices = np.abs(optimum_of(arrays, counts / n_arms).prices).max(axis=0)
+        # An "==" budget is met to a whole arm only, which can be worth one arm's price.
+        allowance = (prices * arrays.equality) @ np.abs(arrays.usage).max(axis=0) / n_arms
+        least = path.rotated_costs.min() if path else 0.0
+        return (
+            f"a step earns {-least:.6g} too much"
+            if least < -allowance - subject.tolerance
+            else None
+        )
+
+    return Trial(violation, {"counts": _counts(subject), "seed": _SEEDS})
+
+
+def general_gap_bound(subject: Subject) -> Trial:
+    """LP-update's gap is within the general bound, where that is under 5% of the reward span."""
+    return _gap_trial(subject, paper=False)
+
+
+def paper_gap_bound(subject: Subject) -> Trial:
+    """LP-update's gap is within Theorem 1, where that is under 5% of the reward span."""
+    return _gap_trial(subject, paper=True)
+
+
+def _gap_trial(subject: Subject, paper: bool) -> Trial:
+    subject.constant()
+    horizon = subject.lp_update().horizon
+
+    def bound(n_arms: int) -> GapBound:
+        found = gap_bound(subject.model, n_arms, horizon)
+        return found.paper if paper and found.paper else found
+
+    if not (loose := bound(MOST_ARMS)).applies or not subject.span:
+        raise NotApplicableError(loose.reason if subject.span else "all rewards are equal")
+    if loose.total >= TIGHT * subject.span / 2:
+        raise NotApplicableError(f"the bound is not under {TIGHT:.0%} of the span at this horizon")
+    # The noise term, which dominates, becomes a fifth of what is allowed.
+    fewest = max(10**6, MOST_ARMS * (5 * loose.noise_term / (TIGHT * subject.span)) ** 2)
+    n_arms = int(min(fewest, MOST_ARMS))
+    total, start = bound(n_arms).total, subject.arrays.by_state(subject.optimum.occupancy[0])
+
+    def violation(seed: int) -> str | None:
+        gap = _simulate(subject, n_arms, 200, 0, 3, seed, start).gap.mean
+        return (
+            f"the gap with {n_arms:,} arms is {gap:.4g}, above {total:.4g}" if gap > total else None
+        )
+
+    return Trial(violation, {"seed": _SEEDS}, costly=True)
+
+
+def _counts(subject: Subject) -> st.SearchStrategy[Ints]:
+    n_arms = len(subject.arrays.types)
+    per_arm = controller_for(subject.policy, Setting(subject.arrays, n_arms)).per_arm
+    return counts(subject.model, max_arms=_MOST_ARMS_ONE_BY_ONE if per_arm else 10**9)
+
+
+def _rounded(subject: Subject, counts: Ints, plan: Floats, rng: np.random.Generator) -> Ints:
+    arrays = subject.arrays
+    limits = limits_for(arrays, int(counts.sum()), arrays.bounds_in(0))
+    table = subject.rounding(subject.model, counts.copy(), plan.copy(), rng)
+    return checked_allocation(arrays, limits, counts, table, "the rounding")
+
+
+def _run(subject: Subject, counts: Ints, seed: int, steps: int) -> Simulation:
+    length = subject.arrays.periods or steps
+    return _simulate(subject, int(counts.sum()), length, 0, 1, seed, counts, trajectory=True)
+
+
+def _simulate(subject: Subject, *arguments: Any, **options: Any) -> Simulation:
+    with warnings.catch_warnings(action="ignore", category=ShortRunWarning):
+        return simulate(subject.model, subject.policy, *arguments, progress=False, **options)

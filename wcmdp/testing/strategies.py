@@ -1,0 +1,152 @@
+"""Hypothesis strategies.
+
+Numbers are small multiples of a fraction. That makes ties common, keeps counterexamples readable,
+and lets every part shrink on its own: towards one state, zero rewards and certain moves.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from hypothesis import strategies as st
+
+from wcmdp.common import Floats, Ints, whole_number
+from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
+from wcmdp.model.population import apportion, checked_arms
+from wcmdp.model.resource import Resource, Sense
+from wcmdp.model.tabular import RestlessBandit, TabularMDP
+
+_MOST_DRAWN_STATES = 50  # past this, Hypothesis draws a seed rather than a weight for each state
+_BUDGETS = st.sampled_from([0.5, 0.25, 0.4, 0.1, 0.29, 0.75, 1 / 3, 1.0, 0.0])
+
+
+def bandits(
+    min_states: int = 1,
+    max_states: int = 5,
+    *,
+    senses: Sequence[Sense] = ("<=", "=="),
+    dense: bool = False,
+) -> st.SearchStrategy[RestlessBandit]:
+    """Restless bandits: dense, sparse, periodic and multichain, with rewards in [0, 1].
+
+    With `dense`, every transition is possible, so the mixing assumption holds at k = 1.
+    """
+
+    @st.composite
+    def bandit(draw: st.DrawFn) -> RestlessBandit:
+        n_states = draw(_sizes("states", min_states, max_states))
+        transitions, rewards = _arm(draw, n_states, 2, dense)
+        sense = draw(st.sampled_from(senses))
+        return RestlessBandit(transitions, rewards, draw(_BUDGETS), sense, normalize=True)
+
+    return bandit()
+
+
+def models(
+    min_states: int = 1,
+    max_states: int = 4,
+    *,
+    max_actions: int = 3,
+    max_resources: int = 2,
+    dense: bool = False,
+) -> st.SearchStrategy[TabularMDP]:
+    """General models with `"<="` budgets, state-dependent costs and forbidden actions.
+
+    Action 0 is always allowed and free. Transitions and `dense` are as for `bandits`.
+    """
+
+    @st.composite
+    def model(draw: st.DrawFn) -> TabularMDP:
+        shape = (
+            draw(_sizes("states", min_states, max_states)),
+            draw(_sizes("actions", 1, max_actions)),
+        )
+        if shape[1] == 1 < max_actions and draw(st.integers(0, 3)):
+            shape = shape[0], max_actions  # one action leaves nothing to decide, so keep it rare
+        transitions, rewards = _arm(draw, *shape, dense)
+        n_resources = draw(st.sampled_from([*range(1, max_resources + 1)] * 3 + [0]))
+        resources = [Resource(f"r{k}", draw(_BUDGETS)) for k in range(n_resources)]
+        active = np.arange(shape[1]) > 0
+        prices = st.sampled_from([1.0, 0.0, 2.0, 0.5, 0.3, 2**0.5])
+        costs = {resource.name: _table(draw, prices, shape) * active for resource in resources}
+        allowed = ~active | (_table(draw, st.integers(0, 5), shape) < 5)
+        return TabularMDP(transitions, rewards, resources, costs, allowed, normalize=True)
+
+    return model()
+
+
+def distributions(model: WeaklyCoupledMDP | int) -> st.SearchStrategy[Floats]:
+    """Distributions over a model's states, or over that many: vertices, faces and the interior.
+
+    With types of arms, each type keeps its share.
+    """
+    shares, sizes = _blocks(model)
+
+    def normalised(weights: np.ndarray) -> Floats:
+        blocks = np.split(weights, np.cumsum(sizes)[:-1])
+        blocks = [block if block.any() else np.eye(1, len(block))[0] for block in blocks]
+        return np.concatenate([s * b / b.sum() for s, b in zip(shares, blocks, strict=True)])
+
+    n_states = int(sizes.sum())
+    if n_states > _MOST_DRAWN_STATES:
+        seeds = st.integers(0, 2**32).map(np.random.default_rng)
+        return seeds.map(lambda rng: normalised(rng.poisson(rng.random() * 3, n_states) * 1.0))
+    weights = st.lists(st.just(0) | st.integers(0, 100), min_size=n_states, max_size=n_states)
+    return weights.map(lambda drawn: normalised(np.array(drawn, dtype=np.float64)))
+
+
+def counts(
+    model: WeaklyCoupledMDP | int, min_arms: int = 1, max_arms: int = 10**9
+) -> st.SearchStrategy[Ints]:
+    """The arms in each state, with totals of every order of magnitude.
+
+    If every arm is its own type, there is one of each.
+    """
+    shares, sizes = _blocks(model)
+    every = _sizes("arms", min_arms, max_arms)
+    totals = st.integers(min_arms, min(max_arms, min_arms + 30)) | every
+    totals |= every.map(lambda n: max(min_arms, 10 ** (len(str(n)) - 1)))
+    if isinstance(model, WeaklyCoupledMDP) and arrays_of(model).kind == "individual":
+        totals = st.just(checked_arms(arrays_of(model), None))
+
+    def whole(x: Floats, n_arms: int) -> Ints:
+        blocks = zip(np.split(x, np.cumsum(sizes)[:-1]), apportion(shares, n_arms), strict=True)
+        return np.concatenate([apportion(block, n) for block, n in blocks])
+
+    return st.builds(whole, distributions(model), totals)
+
+
+def _blocks(model: WeaklyCoupledMDP | int) -> tuple[Floats, Ints]:
+    """Each type's share, and its number of states."""
+    if isinstance(model, int | np.integer):
+        return np.ones(1), np.array([whole_number("the number of states", model)])
+    return arrays_of(model).shares, np.diff(arrays_of(model).first_state)
+
+
+def _sizes(what: str, least: int, most: int) -> st.SearchStrategy[int]:
+    least = whole_number(f"min_{what}", least)
+    return st.integers(least, whole_number(f"max_{what}", most, least))
+
+
+def _table(draw: st.DrawFn, entries: st.SearchStrategy[Any], shape: tuple[int, ...]) -> Floats:
+    size = int(np.prod(shape))
+    return np.reshape(draw(st.lists(entries, min_size=size, max_size=size)), shape) * 1.0
+
+
+def _arm(draw: st.DrawFn, n_states: int, n_actions: int, dense: bool) -> tuple[Floats, Floats]:
+    """Transition weights, and rewards."""
+    shape, states = (n_states, n_actions, n_states), np.arange(n_states)
+    kind = (
+        "dense" if dense else draw(st.sampled_from(["sparse", "dense", "periodic", "multichain"]))
+    )
+    weights = _table(draw, st.integers(0, 9), shape) + (kind == "dense")
+    possible = np.ones((n_states, n_states), dtype=bool)
+    if kind == "sparse":
+        weights *= weights > 5
+    elif kind != "dense" and n_states > 1:
+        n_groups = draw(st.integers(2, n_states))
+        possible = (states[:, None] + (kind == "periodic")) % n_groups == states % n_groups
+    weights *= possible[:, None]
+    weights += ~weights.any(axis=2, keepdims=True) * np.eye(n_states)[possible.argmax(1), None]
+    grain = draw(st.sampled_from([2, 20, 1000]))
+    return weights, _table(draw, st.integers(0, grain), shape[:2]) / grain

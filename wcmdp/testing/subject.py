@@ -1,0 +1,95 @@
+"""What the properties are checked on: a model, and the parts that a user may swap."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from hypothesis import strategies as st
+
+from wcmdp.analysis.bounds import obstacle
+from wcmdp.analysis.mixing import mixing
+from wcmdp.common import Floats
+from wcmdp.lp.optimum import Optimum, optimum_of
+from wcmdp.model.arrays import Arrays
+from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
+from wcmdp.model.criteria import Average
+from wcmdp.policies.lp_update import LPUpdate
+
+
+class NotApplicableError(Exception):
+    """The property says nothing about this subject; the message says why."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A property: `violation(**example)` describes what is wrong, or returns None."""
+
+    violation: Callable[..., str | None]
+    examples: dict[str, st.SearchStrategy[Any]]
+    costly: bool = False  # it simulates, so it gets fewer examples
+
+
+@dataclass
+class Subject:
+    model: WeaklyCoupledMDP
+    policy: Any
+    rounding: Callable[..., Any]
+    own_bias: Floats | None = None
+
+    @property
+    def arrays(self) -> Arrays:
+        return arrays_of(self.model)
+
+    @property
+    def optimum(self) -> Optimum:
+        return optimum_of(self.arrays)
+
+    @property
+    def bias(self) -> Floats:
+        return self.optimum.bias[0] if self.own_bias is None else self.own_bias
+
+    @cached_property
+    def span(self) -> float:
+        return float(np.ptp(self.arrays.rewards))
+
+    @cached_property
+    def tolerance(self) -> float:
+        """For values: above solver error, which is larger where the solver is decomposed."""
+        scale = self.span + np.ptp(self.bias)
+        return float(1e-6 * scale + 1e-10 * np.abs(self.arrays.rewards).max())
+
+    @cached_property
+    def _planners(self) -> dict[int, LPUpdate]:
+        return {}
+
+    def value(self, x: Floats, horizon: int) -> float:
+        """`W_τ(x)`."""
+        if horizon == 0:
+            return float(self.bias @ x)
+        if horizon not in self._planners:
+            self._planners[horizon] = LPUpdate(self.model, horizon, self.bias, tolerance=1e-7)
+        return self._planners[horizon].value(x)
+
+    def cost(self, x: Floats, horizon: int) -> float:
+        """`L_τ(x)`."""
+        return horizon * self.optimum.value + self.value(x, 0) - self.value(x, horizon)
+
+    def require_average(self) -> None:
+        if not isinstance(self.arrays.criterion, Average):
+            raise NotApplicableError("it is about the long-run average")
+
+    def constant(self) -> float:
+        """C, for a model that meets the assumptions of the bounds."""
+        if reason := obstacle(self.model):
+            raise NotApplicableError(reason)
+        return mixing(self.model).constant
+
+    def lp_update(self) -> LPUpdate:
+        """The policy, if the theorems are about it."""
+        if not isinstance(self.policy, LPUpdate) or not np.array_equal(
+            self.policy.terminal, "bias"
+        ):
+            raise NotApplicableError("it is about LPUpdate with the bias as terminal value")
+        return self.policy
