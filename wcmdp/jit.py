@@ -1,4 +1,8 @@
-"""The boundary with Numba: how inner loops are compiled and cached."""
+"""The boundary with Numba: how inner loops are compiled and cached.
+
+No compiled function creates an array: callers pass scratch space in. That lets Numba drop reference
+counts, which would cost more than a simulated step does, and it keeps compilation short.
+"""
 
 import functools
 import hashlib
@@ -10,38 +14,44 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_compiled: set[int] = set()  # the ids of every kernel and helper
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function that creates no arrays.
-
-    Such a function needs no reference counts, which would cost more than a simulated step.
-    """
-    return _compile(function, _nrt=False)
-
-
-def inline_kernel(function: _Function) -> _Function:
-    """Compile a `kernel` whose body is copied into its callers."""
-    return _compile(function, _nrt=False, forceinline=True)
-
-
-def summing_kernel(function: _Function) -> _Function:
-    """Compile a `kernel` whose sums may be reordered, and so vectorised."""
-    return _compile(function, _nrt=False, forceinline=True, fastmath={"reassoc", "contract"})
+    """Compile a function that Python calls. It is cached on disk, and releases the GIL."""
+    # Numba notices an edit to a function's own file only. Its cache files are named after
+    # __qualname__, so a digest there makes an edit to a callee's file count too.
+    digests = "".join(sorted(map(_digest, _modules_called(function))))
+    function.__qualname__ += "_" + hashlib.sha256(digests.encode()).hexdigest()[:8]
+    try:
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    _compiled.add(id(compiled))
+    return compiled
 
 
-def allocating_kernel(function: _Function) -> _Function:
-    """Compile a function that creates arrays. A plain `kernel` cannot call it."""
-    return _compile(function, _nrt=True)
+def helper(function: _Function) -> _Function:
+    """Let kernels call a function. Called from Python, it runs as plain Python."""
+    _compiled.add(id(function))
+    return register_jitable(**_OPTIONS)(function)
+
+
+def inline(function: _Function) -> _Function:
+    """A `helper` on a hot path, whose body is copied into its callers."""
+    _compiled.add(id(function))
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 @functools.cache
 def specialised(template: Any, **callees: Any) -> Any:
-    """Compile `template` as a `kernel`, with some of its global names bound to other kernels.
+    """Compile `template` as a `kernel`, with some of its global names bound to helpers.
 
-    Numba can take kernels as arguments, but cannot cache the result on disk.
+    Numba can take functions as arguments, but cannot cache the result on disk.
     """
     function = FunctionType(template.__code__, template.__globals__ | callees)
     function.__qualname__ += "".join(f"_{callee.__name__}" for callee in callees.values())
@@ -63,26 +73,14 @@ def on_first_compilation(notify: Callable[[], None]) -> None:
     event.register("numba:compile", Listener())
 
 
-def _compile(function: Any, **options: Any) -> Any:
-    # Numba notices an edit to a function's own file only. Its cache files are named after
-    # __qualname__, so a digest there makes an edit to a callee's file count too.
-    digests = "".join(sorted(map(_digest, _modules_called(function))))
-    function.__qualname__ += "_" + hashlib.sha256(digests.encode()).hexdigest()[:8]
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(**options)(function)
-
-
 def _modules_called(function: Any) -> set[str]:
-    """The modules of `function` and of every kernel that it can reach."""
+    """The modules of `function` and of every compiled function that it can reach."""
     seen, waiting = {function.__module__}, [function]
     while waiting:
         for value in list(waiting.pop().__globals__.values()):
-            if numba.extending.is_jitted(value) and value.__module__ not in seen:
+            if id(value) in _compiled and value.__module__ not in seen:
                 seen.add(value.__module__)
-                waiting.append(value.py_func)
+                waiting.append(getattr(value, "py_func", value))
     return seen
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from wcmdp.common import Floats, Ints
 from wcmdp.errors import LimitError
-from wcmdp.jit import allocating_kernel, kernel
+from wcmdp.jit import helper, kernel
 from wcmdp.lp.chain import MOST_DENSE_STATES, Arms, arms_of
 from wcmdp.model.arrays import Arrays
 
@@ -82,7 +82,10 @@ class CountSpace:
 
         `order` must keep the types in order. Rows that begin alike share their work.
         """
-        return _expectations(self._arms, self.levels, values.copy(), order, decisions)
+        buffer, means = np.empty(self.levels.start[-1]), np.empty(len(decisions))
+        buffer[: self.size] = values
+        _expectations(self._arms, self.levels, buffer, order, decisions, means)
+        return means
 
     def expectation_work(self, decisions: np.ndarray) -> float:
         """The multiply-adds in `expectations`."""
@@ -90,7 +93,9 @@ class CountSpace:
 
     def next_counts(self, taken: Ints) -> Floats:
         """The distribution of the next counts, with `taken` arms on each pair."""
-        return _next_counts(self._arms, self.levels, np.repeat(np.arange(len(taken)), taken))
+        buffer = np.empty(self.levels.start[-1])
+        _next_counts(self._arms, self.levels, buffer, np.repeat(np.arange(len(taken)), taken))
+        return buffer[: self.size]
 
 
 def _sizes(shapes: list[tuple[int, int]]) -> list[int]:
@@ -148,7 +153,7 @@ def _adding_one(counts: Ints) -> Ints:
     return np.arange(len(counts))[:, None] + np.cumsum(steps, axis=1)
 
 
-@kernel
+@helper
 def _shared_arms(decisions: np.ndarray, row: int) -> int:
     """How many first arms have the same pairs as in the row before."""
     shared = 0
@@ -167,7 +172,7 @@ def _expectation_work(start: Ints, decisions: np.ndarray) -> float:
     return work
 
 
-@kernel
+@helper
 def _move_one(arms: Arms, levels: Levels, buffer: Floats, arm: int, pair: int, back: bool) -> None:
     """Fill the level after `arm` from the one before it or, if not `back`, the reverse."""
     more = buffer[levels.start[arm] : levels.start[arm + 1]]
@@ -192,13 +197,10 @@ def _move_one(arms: Arms, levels: Levels, buffer: Floats, arm: int, pair: int, b
                 more[j] += chance * fewer[i]
 
 
-@allocating_kernel
+@kernel
 def _expectations(
-    arms: Arms, levels: Levels, values: Floats, order: Ints, decisions: np.ndarray
-) -> Floats:
-    buffer, means = np.empty(levels.start[-1]), np.empty(len(decisions))
-    for i in range(len(values)):
-        buffer[i] = values[i]
+    arms: Arms, levels: Levels, buffer: Floats, order: Ints, decisions: np.ndarray, means: Floats
+) -> None:
     for row in range(len(decisions)):
         shared, first = _shared_arms(decisions, row), 0
         for column in range(len(order)):
@@ -206,13 +208,10 @@ def _expectations(
                 _move_one(arms, levels, buffer, arm, order[column], True)
             first += decisions[row, column]
         means[row] = buffer[-1]
-    return means
 
 
-@allocating_kernel
-def _next_counts(arms: Arms, levels: Levels, pairs: Ints) -> Floats:
-    buffer = np.empty(levels.start[-1])
+@kernel
+def _next_counts(arms: Arms, levels: Levels, buffer: Floats, pairs: Ints) -> None:
     buffer[-1] = 1.0
     for arm in range(len(pairs) - 1, -1, -1):
         _move_one(arms, levels, buffer, arm, pairs[arm], False)
-    return buffer[: levels.start[1]].copy()

@@ -17,7 +17,7 @@ import numpy as np
 
 from wcmdp.common import Floats, Ints
 from wcmdp.errors import LimitError
-from wcmdp.jit import allocating_kernel
+from wcmdp.jit import kernel
 from wcmdp.model.arrays import Arrays
 
 MOST_STATES = 4000  # the idle arm's k-step matrix is dense
@@ -162,7 +162,7 @@ def adaptive_choices(arrays: Arrays, reach: Reach, work: Work) -> Search:
     search, n = Search(), arrays.n_states
     if not work.spend(n**3 / 4):
         return search.closed(0.0)
-    floors = np.array([np.minimum(row, reach.idle).sum(axis=1) for row in reach.least]).ravel()
+    floors = _overlaps(reach.least, reach.idle.T).ravel()
     order = np.argsort(floors, kind="stable")
     cost = 2 * reach.k * (arrays.transitions.nnz + 10 * arrays.n_pairs) + 100 * n
     size = max(8, min(512, int(3e7 // cost)))
@@ -211,18 +211,22 @@ def _chords(reach: Reach, start: Ints, idle_start: Ints, sets: np.ndarray) -> tu
     return slopes, heights, undecided * slopes * (idle - least)
 
 
-@allocating_kernel
 def _least_overlaps(rows: Floats, idle: Floats) -> tuple[Floats, Ints]:
     """For each row, its least overlap with a column of `idle`, and that column."""
-    least, partner = np.empty(len(rows)), np.zeros(len(rows), dtype=np.int64)
-    overlaps = np.empty(idle.shape[1])
+    overlaps = _overlaps(rows, idle)
+    return overlaps.min(axis=1), overlaps.argmin(axis=1)
+
+
+def _overlaps(rows: Floats, columns: Floats) -> Floats:
+    overlaps = np.zeros((len(rows), columns.shape[1]))
+    _add_overlaps(np.ascontiguousarray(rows), np.ascontiguousarray(columns), overlaps)
+    return overlaps
+
+
+@kernel
+def _add_overlaps(rows: Floats, columns: Floats, overlaps: Floats) -> None:
     for i in range(len(rows)):
-        overlaps[:] = 0.0
         for j in range(rows.shape[1]):
             chance = rows[i, j]
-            if chance > 0:
-                for other in range(len(overlaps)):
-                    overlaps[other] += min(chance, idle[j, other])
-        partner[i] = overlaps.argmin()
-        least[i] = overlaps[partner[i]]
-    return least, partner
+            for other in range(columns.shape[1] if chance > 0 else 0):
+                overlaps[i, other] += min(chance, columns[j, other])

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from wcmdp.common import Floats, Ints
-from wcmdp.lp.chain import arms_of
+from wcmdp.lp.chain import new_chain
 from wcmdp.lp.master import Mixture, generate_columns
 from wcmdp.lp.problem import Horizon, Stationary
-from wcmdp.lp.single_arm import Response, follow_prices, improve
+from wcmdp.lp.single_arm import Course, follow_prices, improve
 from wcmdp.model.arrays import Arrays
 
 _GROUPS = 16  # fixed, so that the answer does not depend on the number of cores
@@ -31,7 +31,7 @@ def solve_stationary(problem: Stationary, tolerance: float) -> tuple[Floats, Mix
     arrays, start = problem.arrays, problem.start
     groups = _groups(arrays)
     mass = arrays.by_type(start)[arrays.state_type]
-    response = Response.starting_from(arrays.idle)
+    response = new_chain(arrays.idle, start)
     policies: list[tuple[Floats, Ints]] = []
 
     def states_of(types: range) -> slice:
@@ -39,7 +39,7 @@ def solve_stationary(problem: Stationary, tolerance: float) -> tuple[Floats, Mix
 
     def oracle(prices: Floats) -> tuple[Floats, Floats]:
         def column(types: range) -> tuple[float, Floats]:
-            improve(arrays, prices[0], start, response, types)
+            improve(arrays, prices[0], response, types)
             own = states_of(types)
             pairs, occupancy = response.pairs[own], response.occupancy[own] * mass[own]
             usage = (occupancy[:, None] * arrays.usage[pairs]).sum(axis=0)
@@ -57,7 +57,7 @@ def solve_stationary(problem: Stationary, tolerance: float) -> tuple[Floats, Mix
         prices, choices = policies[call]
         own = states_of(groups[group])
         response.pairs[own] = arrays.first_pair[own] + choices[own]
-        improve(arrays, prices, start, response, groups[group])
+        improve(arrays, prices, response, groups[group])
         weight = mixture.weights[call, group]
         occupancy[response.pairs[own]] += weight * response.occupancy[own] * mass[own]
     return occupancy, mixture
@@ -68,14 +68,13 @@ def solve_horizon(
 ) -> tuple[Floats, Mixture]:
     """The occupancy (periods_wanted, P) from `x`, searching from the prices `start`."""
     arrays, groups = problem.arrays, _groups(problem.arrays)
-    arms, terminal, x = arms_of(arrays), problem.terminal.copy(), x.copy()
+    given = x.copy(), problem.terminal.copy(), problem.weights
     plan = np.zeros((periods_wanted, arrays.n_pairs))
     calls: list[Floats] = []
 
     def follow(prices: Floats, types: range, share: float = 0.0) -> tuple[float, Floats]:
-        usage, span = np.zeros(prices.shape), (types.start, types.stop)
-        wanted = plan if share else plan[:0]
-        return follow_prices(arms, prices, terminal, x, span, usage, share, wanted), usage
+        course = Course(*given, prices, np.zeros(prices.shape), plan if share else plan[:0], share)
+        return follow_prices(arrays, course, types), course.usage
 
     def oracle(prices: Floats) -> tuple[Floats, Floats]:
         calls.append(prices)

@@ -8,6 +8,7 @@ import numpy as np
 from wcmdp.common import Floats, read_only
 from wcmdp.errors import InfeasibleError, SolverError
 from wcmdp.lp import decomposed, formulation
+from wcmdp.lp.chain import Chain
 from wcmdp.lp.conflict import conflicting_limits, infeasible
 from wcmdp.lp.external import solve_with
 from wcmdp.lp.highs import LinearProgram, Solver
@@ -15,7 +16,7 @@ from wcmdp.lp.matrices import horizon_program, stationary_program
 from wcmdp.lp.method import method_for
 from wcmdp.lp.prices import central_duals
 from wcmdp.lp.problem import Horizon, Stationary
-from wcmdp.lp.single_arm import Response, best_response, values_by_period
+from wcmdp.lp.single_arm import best_response, values_by_period
 from wcmdp.lp.units import solver_units
 from wcmdp.model.arrays import Arrays
 from wcmdp.model.population import distribution
@@ -134,7 +135,7 @@ def _stationary(
     value: float,
     occupancy: Floats,
     prices: Floats,
-    response: Response,
+    response: Chain,
     accuracy: float = 0.0,
     dual_bias: Floats | None = None,
 ) -> Optimum:
@@ -156,7 +157,7 @@ def _stationary(
     return Optimum(value, occupancy[None], prices[None], bias[None], accuracy, not split.any())
 
 
-def _dual_bias(arrays: Arrays, prices: Floats, response: Response, shortfall: Floats) -> Floats:
+def _dual_bias(arrays: Arrays, prices: Floats, response: Chain, shortfall: Floats) -> Floats:
     """Duals of the balance rows, where gains differ: the bias plus enough of the gain."""
     own = arrays.pair_state
     excess = arrays.rewards - arrays.usage @ prices + arrays.transitions @ response.values

@@ -73,8 +73,8 @@ class CachedPlanner(Planner):
         self._objective = np.concatenate([problem.objective().ravel(), np.zeros(n_rows)])
 
     def plan(self, x: Floats, last: Plan | None = None) -> Plan:
-        region = regions.locate(self.regions, x, 1.0)
-        return self.solve(x) if region < 0 else self._read(region, x)
+        stored = self._read(-1, x)
+        return self.solve(x) if np.isnan(stored.value) else stored
 
     def solve(self, x: Floats, last: Plan | None = None) -> Plan:
         self.solves += 1
@@ -90,8 +90,7 @@ class CachedPlanner(Planner):
 
     def _read(self, region: int, x: Floats) -> Plan:
         first = np.empty(self.problem.arrays.n_pairs)
-        regions.first_period(self.regions, region, x, first)
-        return Plan(first, regions.value_at(self.regions, region, x))
+        return Plan(first, regions.plan_at(self.regions, region, x, first))
 
     def _collecting(self) -> bool:
         """Whether a new region is likely to repay its cost, which is that of a few solves."""
@@ -120,7 +119,7 @@ class CachedPlanner(Planner):
         sole = np.full(len(x), -1)
         sole[states[alone]] = pairs[alone]
         value, mixed = self._objective[basis] @ maps, maps[: len(pairs)][~alone]
-        self.regions = regions.with_region(self.regions, value, checks, mixed, pairs[~alone], sole)
+        self.regions = regions.with_region(self.regions, checks, mixed, value, pairs[~alone], sole)
         return True
 
 

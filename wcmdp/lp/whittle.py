@@ -5,16 +5,29 @@ pulling in a state is `extra reward − price · extra work`, so the next state 
 first whose advantage reaches 0. The arm is indexable if no passive state ever turns back.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from wcmdp.common import Floats, Ints
 from wcmdp.errors import ModelError, SolverError
-from wcmdp.jit import allocating_kernel
-from wcmdp.lp.chain import Arms, Chain, arms_of, evaluate, room_for
+from wcmdp.jit import helper, kernel
+from wcmdp.lp.chain import Arms, Chain, Room, arms_of, evaluate, new_chain, room_for
+from wcmdp.lp.single_arm import expected
 from wcmdp.model.arrays import Arrays
 from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
 
 _INDEXABLE, _TURNS_BACK, _SEVERAL_GAINS, _UNSOLVED = range(4)
+_REWARD, _WORK = range(2)
+
+
+class _Sweep(NamedTuple):
+    idle: Ints
+    pull: Ints
+    amounts: Floats  # (2, P): the reward and the work of each pair
+    extra: Floats  # (2, S): what pulling once rather than resting adds to each
+    size: Floats  # (2,): their scale, against which rounding error is judged
+    indices: Floats
 
 
 def whittle_indices(model: WeaklyCoupledMDP) -> Floats:
@@ -47,8 +60,13 @@ def _indices(arrays: Arrays) -> tuple[Floats, int | None]:
     arrays.require_bandit("a Whittle index")
     if arrays.periods:
         raise ModelError("a Whittle index has no meaning under FiniteHorizon; use LPPriority")
-    indices = np.full(arrays.n_states, -np.inf)
-    verdict, state = _sweep_types(arms_of(arrays), arrays.idle, arrays.pull, indices)
+    indices = np.where(arrays.pull >= 0, np.inf, -np.inf)
+    amounts = np.array([arrays.rewards, arrays.costs[:, 0]])
+    sweep = _Sweep(
+        arrays.idle, arrays.pull, amounts, np.zeros((2, len(indices))), np.zeros(2), indices
+    )
+    chain = new_chain(np.where(arrays.pull >= 0, arrays.pull, arrays.idle), np.ones(len(indices)))
+    verdict, state = _sweep_types(arms_of(arrays), chain, sweep, room_for(arrays.most_states))
     if verdict == _SEVERAL_GAINS:
         raise ModelError(
             "Whittle indices are not defined here: under some policy, an arm's long-run average "
@@ -60,88 +78,75 @@ def _indices(arrays: Arrays) -> tuple[Floats, int | None]:
     return indices, state if verdict == _TURNS_BACK else None
 
 
-@allocating_kernel
-def _sweep_types(arms: Arms, idle: Ints, pull: Ints, indices: Floats) -> tuple[int, int]:
-    room = room_for(np.diff(arms.first_state).max())
+@kernel
+def _sweep_types(arms: Arms, chain: Chain, sweep: _Sweep, room: Room) -> tuple[int, int]:
     for i in range(len(arms.first_state) - 1):
-        own = slice(arms.first_state[i], arms.first_state[i + 1])
-        verdict, state = _sweep(arms, arms.first_state[i], idle[own], pull[own], indices[own], room)
-        if verdict != _INDEXABLE:
-            return verdict, arms.first_state[i] + state
+        first, end, price = arms.first_state[i], arms.first_state[i + 1], -np.inf
+        active = 0
+        for s in range(first, end):
+            active += sweep.pull[s] >= 0
+        for _ in range(active):
+            for row in range(2):
+                verdict, state = _measure(arms, chain, sweep, row, first, end, room)
+                if verdict != _INDEXABLE:
+                    return verdict, state
+            price, state = _next_passive(chain, sweep, first, end, price)
+            for s in range(first, end):
+                passive = sweep.pull[s] >= 0 and chain.pairs[s] == sweep.idle[s]
+                if passive and _turns_back(sweep, s, price):
+                    return _TURNS_BACK, s
+            if state < 0:
+                break
+            sweep.indices[state], chain.pairs[state] = price, sweep.idle[state]
     return _INDEXABLE, 0
 
 
-@allocating_kernel
-def _sweep(
-    arms: Arms, offset: int, idle: Ints, pull: Ints, indices: Floats, room: Floats
+@helper
+def _measure(
+    arms: Arms, chain: Chain, sweep: _Sweep, row: int, first: int, end: int, room: Room
 ) -> tuple[int, int]:
-    n = len(idle)
-    pairs, extra, work = np.empty(n, dtype=np.int64), np.zeros((2, n)), np.ones((5, n))
-    chain = Chain(offset, pairs, work[0], work[1], work[2], work[3], work[4])
-    for s in range(n):
-        pairs[s] = pull[s] if pull[s] >= 0 else idle[s]
-        indices[s] = np.inf if pull[s] >= 0 else -np.inf
-    price, size = -np.inf, np.zeros(2)
-    for _ in range(n):
-        if not (indices == np.inf).any():
-            break
-        for row in range(2):
-            verdict, state = _extra(arms, chain, idle, pull, row == 1, extra[row], room)
-            if verdict != _INDEXABLE:
-                return verdict, state
-            size[row] = np.abs(extra[row]).max()
-        price, state = _next_passive(extra, pairs, pull, price, size)
-        for s in range(n):
-            if pull[s] >= 0 and pairs[s] == idle[s]:
-                advantage = extra[0, s] - price * extra[1, s]
-                if state < 0 and extra[1, s] < -1e-9 * size[1]:
-                    return _TURNS_BACK, s
-                if advantage > 1e-9 * (size[0] + abs(price) * size[1]):
-                    return _TURNS_BACK, s
-        if state < 0:
-            break
-        indices[state], pairs[state] = price, idle[state]
-    return _INDEXABLE, 0
-
-
-@allocating_kernel
-def _extra(
-    arms: Arms, chain: Chain, idle: Ints, pull: Ints, of_work: bool, extra: Floats, room: Floats
-) -> tuple[int, int]:
-    """What pulling once rather than resting adds in each state, in reward or in work."""
-    size = 0.0
-    for s, pair in enumerate(chain.pairs):
-        chain.rewards[s] = arms.usage[pair, 0] if of_work else arms.rewards[pair]
-        size = max(size, abs(chain.rewards[s]))
-    if not evaluate(arms, chain, room):
+    """Fill in one row of `extra` and of `size`, under the chain's policy."""
+    amounts, largest = sweep.amounts[row], 0.0
+    for s in range(first, end):
+        chain.rewards[s] = amounts[chain.pairs[s]]
+        largest = max(largest, abs(chain.rewards[s]))
+    if not evaluate(arms, chain, first, end - first, room):
         return _UNSOLVED, 0
-    for s in range(len(idle)):
-        if abs(chain.gain[s] - chain.gain[0]) > 1e-9 * size:
+    level, sweep.size[row] = chain.values[first], 0.0
+    for s in range(first, end):
+        if abs(chain.gain[s] - chain.gain[first]) > 1e-9 * largest:
             return _SEVERAL_GAINS, s
-        extra[s] = 0.0
-        for pair, sign in ((pull[s], 1.0), (idle[s], -1.0)):
-            if pull[s] >= 0:
-                extra[s] += sign * (arms.usage[pair, 0] if of_work else arms.rewards[pair])
-                for entry in range(arms.row_start[pair], arms.row_start[pair + 1]):
-                    ahead = chain.values[arms.successor[entry] - chain.offset] - chain.values[0]
-                    extra[s] += sign * arms.discount * arms.probability[entry] * ahead
+        chain.values[s] -= level
+    for s in range(first, end):
+        pull, idle = sweep.pull[s], sweep.idle[s]
+        if pull >= 0:
+            ahead = expected(arms, pull, chain.values, 0) - expected(arms, idle, chain.values, 0)
+            sweep.extra[row, s] = amounts[pull] - amounts[idle] + arms.discount * ahead
+            sweep.size[row] = max(sweep.size[row], abs(sweep.extra[row, s]), largest)
     return _INDEXABLE, 0
 
 
-@allocating_kernel
+@helper
 def _next_passive(
-    extra: Floats, pairs: Ints, pull: Ints, price: float, size: Floats
+    chain: Chain, sweep: _Sweep, first: int, end: int, price: float
 ) -> tuple[float, int]:
     """The least price from `price` on at which an active state's advantage is 0; that state."""
     least, state = np.inf, -1
-    for s in range(len(pairs)):
-        if pairs[s] != pull[s]:
-            continue
-        crossing = np.inf
-        if extra[1, s] > 1e-11 * size[1]:
-            crossing = max(extra[0, s] / extra[1, s], price)
-        elif extra[1, s] >= -1e-11 * size[1] and extra[0, s] <= 1e-11 * size[0]:
+    for s in range(first, end):
+        reward, work, crossing = sweep.extra[_REWARD, s], sweep.extra[_WORK, s], np.inf
+        if work > 1e-11 * sweep.size[_WORK]:
+            crossing = max(reward / work, price)
+        elif work >= -1e-11 * sweep.size[_WORK] and reward <= 1e-11 * sweep.size[_REWARD]:
             crossing = price
-        if crossing < least:
+        if chain.pairs[s] == sweep.pull[s] and crossing < least:
             least, state = crossing, s
     return least, state
+
+
+@helper
+def _turns_back(sweep: _Sweep, state: int, price: float) -> bool:
+    """Whether pulling has become the better action again by the time of `price`."""
+    reward, work = sweep.extra[_REWARD, state], sweep.extra[_WORK, state]
+    if price == np.inf:
+        return work < -1e-9 * sweep.size[_WORK]
+    return reward - price * work > 1e-9 * (sweep.size[_REWARD] + abs(price) * sweep.size[_WORK])

@@ -96,6 +96,11 @@ class Arrays:
         return read_only(np.cumsum([0, *map(len, self.type_states)], dtype=np.int64))
 
     @cached_property
+    def most_states(self) -> int:
+        """Of any one type."""
+        return int(np.diff(self.first_state).max())
+
+    @cached_property
     def state_type(self) -> Ints:
         return read_only(np.repeat(np.arange(len(self.types)), np.diff(self.first_state)))
 

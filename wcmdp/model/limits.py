@@ -12,7 +12,7 @@ import numpy as np
 
 from wcmdp.common import Bools, Floats, Ints, read_only
 from wcmdp.errors import BrokenLimitError
-from wcmdp.jit import inline_kernel
+from wcmdp.jit import inline, kernel
 from wcmdp.model.arrays import Arrays
 
 _ROUNDING_ERROR = 2e-15  # relative; 0.29 * 100 is 28.999999999999996, and the budget is 29
@@ -39,7 +39,7 @@ def limits_for(arrays: Arrays, n_arms: int, bounds: Floats | None = None) -> Lim
     return Limits(usage, np.where(arrays.equality, low, -np.inf), high)
 
 
-@inline_kernel
+@inline
 def first_broken(limits: Limits, taken: Ints) -> int:
     """The first limit that `taken`, the arms on each pair, breaks; or -1."""
     for m in range(len(limits.high)):
@@ -55,9 +55,15 @@ def first_broken(limits: Limits, taken: Ints) -> int:
     return -1
 
 
+@kernel
+def broken_limit(limits: Limits, taken: Ints) -> int:
+    """`first_broken`, for Python."""
+    return first_broken(limits, taken)
+
+
 def require_within(arrays: Arrays, limits: Limits, taken: Ints, who: str) -> None:
     """Refuse `taken` if it breaks a limit, and blame `who`."""
-    if (m := first_broken(limits, taken)) >= 0:
+    if (m := broken_limit(limits, taken)) >= 0:
         message = f"{who} broke {arrays.name_limit(m)} with {taken.sum():,} arms"
         if m < len(arrays.resources):
             word = "exactly" if arrays.equality[m] else "at most"

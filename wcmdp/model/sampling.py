@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wcmdp.common import Floats, Ints
-from wcmdp.jit import allocating_kernel, inline_kernel, kernel
+from wcmdp.jit import helper, inline, kernel
 from wcmdp.model.arrays import Arrays
 
 Stream: TypeAlias = NDArray[np.uint64]
@@ -41,15 +41,15 @@ def moves_of(arrays: Arrays) -> Moves:
         targets = np.repeat(matrix.indices.astype(np.uint32), 2).reshape(-1, 2)
         threshold = np.full(matrix.nnz, 1 << _FRACTION_BITS, dtype=np.uint64)
         moves = Moves(matrix.indptr.astype(np.uint32), targets, threshold, np.empty(matrix.nnz))
-        _fill_tables(moves, matrix.data, np.diff(matrix.indptr).max().item())
+        longest = np.diff(matrix.indptr).max()
+        _fill_tables(moves, matrix.data, np.empty(longest), np.empty(longest, dtype=np.int64))
         arrays.memo["moves"] = moves
     return arrays.memo["moves"]
 
 
-@allocating_kernel
-def _fill_tables(moves: Moves, probability: Floats, longest: int) -> None:
-    """Vose's alias method, row by row."""
-    height, waiting = np.empty(longest), np.empty(longest, dtype=np.int64)
+@kernel
+def _fill_tables(moves: Moves, probability: Floats, height: Floats, waiting: Ints) -> None:
+    """Vose's alias method, row by row. The last two arguments are scratch."""
     for pair in range(len(moves.row_start) - 1):
         first = np.int64(moves.row_start[pair])
         length = np.int64(moves.row_start[pair + 1]) - first
@@ -71,21 +71,21 @@ def _fill_tables(moves: Moves, probability: Floats, longest: int) -> None:
                 waiting[short], short, tall = donor, short + 1, tall + 1
 
 
-@inline_kernel
+@inline
 def _scrambled(z: np.uint64) -> np.uint64:
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
 
 
-@inline_kernel
+@inline
 def uniform(stream: Stream) -> float:
     """A draw from [0, 1)."""
     stream[0] += _INCREMENT
     return np.int64(_scrambled(stream[0]) >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
 
 
-@inline_kernel
+@inline
 def _alias(moves: Moves, first: np.uint64, length: np.uint64, word: np.uint64) -> np.uint32:
     bits = np.uint64(_FRACTION_BITS)
     position = (_scrambled(word) >> (np.uint64(64) - bits)) * length
@@ -94,7 +94,7 @@ def _alias(moves: Moves, first: np.uint64, length: np.uint64, word: np.uint64) -
     return moves.targets[entry, np.uint64(fraction >= moves.threshold[entry])]
 
 
-@inline_kernel
+@inline
 def next_state(moves: Moves, pair: int, stream: Stream) -> int:
     """Where one arm goes."""
     first = np.uint64(moves.row_start[pair])
@@ -102,7 +102,14 @@ def next_state(moves: Moves, pair: int, stream: Stream) -> int:
     return int(_alias(moves, first, np.uint64(moves.row_start[pair + 1]) - first, stream[0]))
 
 
-@inline_kernel
+@kernel
+def next_counts(moves: Moves, taken: Ints, stream: Stream, landed: Ints) -> None:
+    """`scatter_all`, for Python: each row of `landed` gets an independent draw."""
+    for row in range(len(landed)):
+        scatter_all(moves, taken, stream, landed[row])
+
+
+@inline
 def scatter_all(moves: Moves, taken: Ints, stream: Stream, counts: Ints) -> None:
     """Add to `counts` where the arms go, given how many take each pair."""
     for pair in range(len(taken)):
@@ -110,7 +117,7 @@ def scatter_all(moves: Moves, taken: Ints, stream: Stream, counts: Ints) -> None
             _scatter(moves, pair, taken[pair], stream, counts)
 
 
-@inline_kernel
+@inline
 def _scatter(moves: Moves, pair: int, n_arms: int, stream: Stream, counts: Ints) -> None:
     """A few arms go one by one, and many by a chain of binomials."""
     first, stop = np.uint64(moves.row_start[pair]), np.uint64(moves.row_start[pair + 1])
@@ -127,7 +134,7 @@ def _scatter(moves: Moves, pair: int, n_arms: int, stream: Stream, counts: Ints)
         n_arms -= arrived
 
 
-@kernel
+@helper
 def binomial(stream: Stream, n: int, p: float) -> int:
     """An exact draw, at a cost that does not grow with n."""
     rare = min(p, 1 - p)
@@ -138,7 +145,7 @@ def binomial(stream: Stream, n: int, p: float) -> int:
     return k if p <= 0.5 else n - k
 
 
-@inline_kernel
+@inline
 def _by_inversion(stream: Stream, n: int, p: float) -> int:
     odds, none = p / (1 - p), math.exp(n * math.log1p(-p))
     while True:
@@ -150,7 +157,7 @@ def _by_inversion(stream: Stream, n: int, p: float) -> int:
             return k
 
 
-@inline_kernel
+@inline
 def _by_rejection(stream: Stream, n: int, p: float) -> int:
     """Hörmann's transformed rejection with squeeze (BTRS, 1993)."""
     spread = math.sqrt(n * p * (1 - p))
@@ -177,7 +184,7 @@ def _by_rejection(stream: Stream, n: int, p: float) -> int:
             return k
 
 
-@inline_kernel
+@helper
 def _stirling_error(k: int) -> float:
     """`log k!` less Stirling's formula for `log Γ(k + 1)`."""
     z = k + 1.0

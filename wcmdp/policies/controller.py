@@ -7,7 +7,7 @@ import numpy as np
 
 from wcmdp.common import Floats, Ints
 from wcmdp.errors import LimitError, ModelError
-from wcmdp.jit import kernel
+from wcmdp.jit import inline, specialised
 from wcmdp.model.arrays import Arrays
 from wcmdp.model.limits import Limits, limits_for
 from wcmdp.model.sampling import Stream, new_stream
@@ -52,9 +52,16 @@ class Setting:
         return limits_for(self.arrays, self.n_arms, self.bounds)
 
 
-@kernel
+@inline
 def _leave_to_python(data: Any, step: Step) -> int:
     return UNDECIDED
+
+
+decide: Any = None  # `specialised` binds it to a controller's own
+
+
+def _decide_once(data: Any, step: Step) -> int:
+    return decide(data, step)
 
 
 class Controller:
@@ -78,7 +85,7 @@ class Controller:
         raise NotImplementedError
 
     def take(self, step: Step, rng: np.random.Generator) -> None:
-        if self.decide(self.data, step) != DECIDED:
+        if specialised(_decide_once, decide=self.decide)(self.data, step) != DECIDED:
             self.complete(step, rng)
 
     def first_step(self, counts: Ints, rng: np.random.Generator) -> Step:

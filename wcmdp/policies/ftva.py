@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from wcmdp.jit import kernel
+from wcmdp.jit import helper
 from wcmdp.model.sampling import next_state
 from wcmdp.policies.controller import Controller, Step
 from wcmdp.policies.wishes import RelaxedPolicy, Wishes, grant, idle_all, settle, wish
 
 
-@kernel
+@helper
 def _follow_twins(wishes: Wishes, step: Step) -> int:
     """`step.memory` holds the pair of each arm's twin."""
     twins, n_arms = step.memory, len(step.states)

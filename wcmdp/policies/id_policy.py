@@ -1,11 +1,11 @@
 """The ID policy (Hong, Xie, Chen and Wang, 2024)."""
 
-from wcmdp.jit import kernel
+from wcmdp.jit import helper
 from wcmdp.policies.controller import Step
 from wcmdp.policies.wishes import RelaxedPolicy, Wishes, grant, idle_all, settle, wish
 
 
-@kernel
+@helper
 def _grant_a_prefix(wishes: Wishes, step: Step) -> int:
     idle_all(wishes, step)
     for arm in range(len(step.states)):

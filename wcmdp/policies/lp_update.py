@@ -10,12 +10,12 @@ import numpy as np
 
 from wcmdp.common import Floats, Ints, finite_number, show
 from wcmdp.errors import ModelError
-from wcmdp.jit import inline_kernel
+from wcmdp.jit import inline
 from wcmdp.lp.lookahead import Lookahead
 from wcmdp.lp.optimum import optimum_of
 from wcmdp.lp.planners import Planner, planner_for
 from wcmdp.lp.problem import Plan
-from wcmdp.lp.regions import Regions, first_period, locate
+from wcmdp.lp.regions import Regions, read_plan
 from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
 from wcmdp.model.population import distribution
 from wcmdp.model.sampling import uniform
@@ -142,18 +142,17 @@ class _Data(NamedTuple):
     notes: Floats  # for `complete`: the rounding's draw, and whether `target` is filled in
 
 
-@inline_kernel
+@inline
 def _plan_and_round(data: _Data, step: Step) -> int:
     for s in range(len(step.counts)):
         data.x[s] = step.counts[s]
     draw = uniform(
         step.stream
     )  # before the look-up, so that a miss leaves the stream as a hit does
-    region = locate(data.regions, data.x, data.n_arms)
-    data.notes[0], data.notes[1] = draw, region >= 0
-    if region < 0:
+    missed = np.isnan(read_plan(data.regions, -1, data.x, data.n_arms, data.target))
+    data.notes[0], data.notes[1] = draw, not missed
+    if missed:
         return UNDECIDED
-    first_period(data.regions, region, data.x, data.target)
     status = round_target(data.ledger, step.counts, data.target, draw, step.taken, False)
     return DECIDED if status == DONE else UNDECIDED
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from wcmdp.common import Floats, Ints, Label, listed, show
 from wcmdp.errors import ModelError
-from wcmdp.jit import inline_kernel
+from wcmdp.jit import inline
 from wcmdp.lp.conflict import infeasible
 from wcmdp.lp.optimum import optimum_of
 from wcmdp.lp.units import solver_units
@@ -100,7 +100,7 @@ class _Data(NamedTuple):
     exactly: bool
 
 
-@inline_kernel
+@inline
 def _pull_in_order(data: _Data, step: Step) -> int:
     step.taken[:] = 0
     for s in range(len(step.counts)):

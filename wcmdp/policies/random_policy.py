@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from wcmdp.jit import kernel
+from wcmdp.jit import helper
 from wcmdp.model.sampling import uniform
 from wcmdp.policies.base import Policy
 from wcmdp.policies.controller import Controller, Setting, Step
 from wcmdp.policies.wishes import WishController, Wishes, grant, idle_all, settle, wish
 
 
-@kernel
+@helper
 def _grant_in_random_order(wishes: Wishes, step: Step) -> int:
     idle_all(wishes, step)
     order = wishes.order

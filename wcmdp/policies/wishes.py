@@ -6,7 +6,7 @@ import numpy as np
 
 from wcmdp.common import Floats, Ints
 from wcmdp.errors import ModelError
-from wcmdp.jit import inline_kernel, kernel
+from wcmdp.jit import helper, inline
 from wcmdp.lp.optimum import Optimum, optimum_of
 from wcmdp.model.arrays import Arrays
 from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
@@ -90,7 +90,7 @@ def _relaxed_chances(arrays: Arrays, optimum: Optimum, period: int) -> Floats:
     return weights / arrays.by_state(weights)[arrays.pair_state]
 
 
-@inline_kernel
+@inline
 def wish(wishes: Wishes, state: int, stream: Stream) -> int:
     """Draw a pair for an arm in `state`."""
     pair, last = wishes.ledger.first_pair[state], wishes.ledger.first_pair[state + 1] - 1
@@ -100,7 +100,7 @@ def wish(wishes: Wishes, state: int, stream: Stream) -> int:
     return pair
 
 
-@kernel
+@helper
 def idle_all(wishes: Wishes, step: Step) -> None:
     ledger = wishes.ledger
     step.taken[:] = 0
@@ -111,7 +111,7 @@ def idle_all(wishes: Wishes, step: Step) -> None:
     tally(ledger, step.taken)
 
 
-@inline_kernel
+@inline
 def grant(wishes: Wishes, step: Step, arm: int, pair: int) -> bool:
     """Give an idle arm the pair that it wishes for, if the budgets allow."""
     if not fits(wishes.ledger, pair, wishes.ledger.n_resources):
@@ -121,7 +121,7 @@ def grant(wishes: Wishes, step: Step, arm: int, pair: int) -> bool:
     return True
 
 
-@kernel
+@helper
 def settle(wishes: Wishes, step: Step) -> int:
     """Meet `"=="` budgets and the user's constraints with idle arms, the last in order first."""
     ledger = wishes.ledger

@@ -7,11 +7,11 @@ each state's expected pulls equal its trimmed plan.
 import numpy as np
 
 from wcmdp.common import Floats, Ints
-from wcmdp.jit import inline_kernel
+from wcmdp.jit import inline
 from wcmdp.rounding.ledger import Ledger, shed, shift
 
 
-@inline_kernel
+@inline
 def round_bandit(ledger: Ledger, counts: Ints, target: Floats, draw: float, taken: Ints) -> None:
     """Round `target`, the arms on each pair, into `taken`; `draw` is uniform on [0, 1)."""
     pulls, parts = 0, 0.0

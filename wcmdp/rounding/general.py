@@ -5,7 +5,7 @@ than A of them, so the result is within `2(P − S)` of the plan in L1, at any N
 """
 
 from wcmdp.common import Floats, Ints
-from wcmdp.jit import inline_kernel, kernel
+from wcmdp.jit import helper, inline, kernel
 from wcmdp.model.limits import first_broken
 from wcmdp.rounding.bandit import round_bandit
 from wcmdp.rounding.ledger import Ledger, fits, mends, shed, shift, tally, within
@@ -14,6 +14,14 @@ DONE, CROWDED, UNMET = range(3)
 
 
 @kernel
+def round_greedily(
+    ledger: Ledger, counts: Ints, target: Floats, draw: float, taken: Ints, thinned: bool
+) -> int:
+    """`round_target`, for Python."""
+    return round_target(ledger, counts, target, draw, taken, thinned)
+
+
+@inline
 def round_target(
     ledger: Ledger, counts: Ints, target: Floats, draw: float, taken: Ints, thinned: bool
 ) -> int:
@@ -25,20 +33,25 @@ def round_target(
     if len(ledger.pull):
         round_bandit(ledger, counts, target, draw, taken)
         return DONE if within(ledger) else UNMET
+    return _round_general(ledger, counts, target, taken, thinned)
+
+
+@helper
+def _round_general(ledger: Ledger, counts: Ints, target: Floats, taken: Ints, thinned: bool) -> int:
     split_states = _floor(ledger, counts, target, taken)
     if not thinned and split_states > 32 + 4 * len(ledger.used):
         return CROWDED
     tally(ledger, taken)
-    if not within(ledger):
+    broken = not within(ledger)
+    if broken:
         shed(ledger, taken)
-        _spend(ledger, taken, mending=True, planned_only=True)
-        _spend(ledger, taken, mending=True, planned_only=False)
-    _spend(ledger, taken, mending=False, planned_only=True)
-    _spend(ledger, taken, mending=False, planned_only=False)
+    # First mend, then gain; each time on the pairs that the plan uses, then on any.
+    for turn in range(0 if broken else 2, 4):
+        _spend(ledger, taken, turn < 2, turn % 2 == 0)
     return DONE if within(ledger) or first_broken(ledger.limits, taken) < 0 else UNMET
 
 
-@inline_kernel
+@inline
 def _floor(ledger: Ledger, counts: Ints, target: Floats, taken: Ints) -> int:
     """Take floors, idle the rest, and return the number of states that have arms left over."""
     split_states = 0
@@ -54,7 +67,7 @@ def _floor(ledger: Ledger, counts: Ints, target: Floats, taken: Ints) -> int:
     return split_states
 
 
-@kernel
+@inline
 def _spend(ledger: Ledger, taken: Ints, mending: bool, planned_only: bool) -> None:
     """Place spare arms, best pair first: to mend broken limits, or else wherever they gain."""
     for pair in ledger.ranking:

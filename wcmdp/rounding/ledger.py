@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wcmdp.common import Floats, Ints
-from wcmdp.jit import inline_kernel, kernel
+from wcmdp.jit import helper, inline
 from wcmdp.model.limits import Limits
 
 
@@ -26,7 +26,7 @@ class Ledger(NamedTuple):
     fraction: Floats  # (P,), scratch: what flooring cut from each pair
 
 
-@inline_kernel
+@inline
 def tally(ledger: Ledger, taken: Ints) -> None:
     """Set `used` to what `taken` uses."""
     for m in range(len(ledger.used)):
@@ -36,7 +36,7 @@ def tally(ledger: Ledger, taken: Ints) -> None:
         ledger.used[m] = used
 
 
-@inline_kernel
+@inline
 def shift(ledger: Ledger, taken: Ints, pair: int, n_arms: int) -> None:
     """Move arms from idling onto `pair`; a negative number moves them back."""
     idle = ledger.idle[ledger.pair_state[pair]]
@@ -46,7 +46,7 @@ def shift(ledger: Ledger, taken: Ints, pair: int, n_arms: int) -> None:
         ledger.used[m] += n_arms * (ledger.limits.usage[pair, m] - ledger.limits.usage[idle, m])
 
 
-@inline_kernel
+@inline
 def fits(ledger: Ledger, pair: int, n_limits: int) -> bool:
     """Whether moving one idle arm onto `pair` breaks or worsens none of the first limits."""
     limits, idle = ledger.limits, ledger.idle[ledger.pair_state[pair]]
@@ -58,7 +58,7 @@ def fits(ledger: Ledger, pair: int, n_limits: int) -> bool:
     return True
 
 
-@inline_kernel
+@inline
 def mends(ledger: Ledger, pair: int) -> bool:
     """Whether moving one idle arm onto `pair` fits, and brings some broken limit nearer."""
     limits, idle = ledger.limits, ledger.idle[ledger.pair_state[pair]]
@@ -69,7 +69,7 @@ def mends(ledger: Ledger, pair: int) -> bool:
     return False
 
 
-@inline_kernel
+@inline
 def within(ledger: Ledger) -> bool:
     """Whether `used` is within every limit."""
     for m in range(len(ledger.used)):
@@ -78,7 +78,7 @@ def within(ledger: Ledger) -> bool:
     return True
 
 
-@kernel
+@helper
 def shed(ledger: Ledger, taken: Ints) -> None:
     """Idle the arms of least worth until no budget is exceeded."""
     for m in range(ledger.n_resources):

@@ -8,7 +8,7 @@ from wcmdp.errors import InfeasibleError, LimitError, SolverError
 from wcmdp.lp.conflict import conflicting_limits, infeasible
 from wcmdp.lp.highs import LinearProgram, Solver
 from wcmdp.model.arrays import Arrays
-from wcmdp.model.limits import Limits, first_broken
+from wcmdp.model.limits import Limits, broken_limit
 from wcmdp.rounding.ledger import Ledger
 
 
@@ -99,7 +99,7 @@ def _whole_solution(arrays: Arrays, program: LinearProgram, counts: Ints) -> Int
 
 
 def _confirmed(arrays: Arrays, limits: Limits, taken: Ints) -> Ints:
-    if (limit := first_broken(limits, taken)) >= 0:
+    if (limit := broken_limit(limits, taken)) >= 0:
         raise SolverError(
             f"whole arms meet {arrays.name_limit(limit)} only to within the solver's tolerance; "
             "give its coefficients fewer digits"

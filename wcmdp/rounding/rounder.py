@@ -13,7 +13,7 @@ from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
 from wcmdp.model.limits import Limits, limits_for, require_within
 from wcmdp.model.population import checked_counts
 from wcmdp.rounding import programs
-from wcmdp.rounding.general import CROWDED, UNMET, round_target
+from wcmdp.rounding.general import CROWDED, UNMET, round_greedily
 from wcmdp.rounding.ledger import Ledger
 
 _MOST_REMEMBERED = 1_000_000  # numbers, over all remembered integer programs
@@ -99,10 +99,10 @@ class Rounder:
     def round(self, counts: Ints, target: Floats, draw: float) -> Ints:
         """Whole arms near `target`, the arms on each pair. `draw` is uniform on [0, 1)."""
         taken = np.zeros(len(target), dtype=np.int64)
-        status = round_target(self.ledger, counts, target, draw, taken, False)
+        status = round_greedily(self.ledger, counts, target, draw, taken, False)
         if status == CROWDED:
             target = programs.thinned(self._arrays, self.ledger, target)
-            status = round_target(self.ledger, counts, target, draw, taken, True)
+            status = round_greedily(self.ledger, counts, target, draw, taken, True)
         return self.nearest(counts, target) if status == UNMET else taken
 
     def nearest(self, counts: Ints, target: Floats) -> Ints:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from wcmdp.common import Floats, Ints
-from wcmdp.jit import inline_kernel, specialised
+from wcmdp.jit import inline, specialised
 from wcmdp.model.limits import Limits, first_broken
 from wcmdp.model.sampling import Moves, next_state, scatter_all
 from wcmdp.policies.controller import DECIDED, UNDECIDED, Step
@@ -11,7 +11,7 @@ from wcmdp.policies.controller import DECIDED, UNDECIDED, Step
 FINISHED, BROKE_A_LIMIT = DECIDED, UNDECIDED + 1
 REWARD, ROTATED_COST, WEIGHT = range(3)
 
-decide: Any = None  # `loop_for` binds it to a policy's kernel
+decide: Any = None  # `loop_for` binds it to a controller's own
 
 
 class World(NamedTuple):
@@ -33,9 +33,9 @@ class Log(NamedTuple):
     earned: Floats  # (steps, 2): each step's reward and rotated cost
 
 
-def loop_for(kernel: Any) -> Any:
+def loop_for(own: Any) -> Any:
     """`_advance`, compiled for one policy's `decide`."""
-    return specialised(_advance, decide=kernel)
+    return specialised(_advance, decide=own)
 
 
 def _advance(data: Any, step: Step, world: World, log: Log, stop: int, decided: bool) -> int:
@@ -55,7 +55,7 @@ def _advance(data: Any, step: Step, world: World, log: Log, stop: int, decided: 
     return FINISHED
 
 
-@inline_kernel
+@inline
 def _earn(step: Step, world: World, log: Log) -> None:
     reward, rotated_cost = 0.0, 0.0
     for pair in range(len(step.taken)):
@@ -71,7 +71,7 @@ def _earn(step: Step, world: World, log: Log) -> None:
             log.counts[t, s] = step.counts[s]
 
 
-@inline_kernel
+@inline
 def _move(step: Step, moves: Moves) -> None:
     step.counts[:] = 0
     for arm in range(len(step.states)):

@@ -16,7 +16,7 @@ from wcmdp.common import Floats, Ints
 from wcmdp.lp.optimum import optimum_of
 from wcmdp.model.limits import limits_for
 from wcmdp.model.population import MOST_ARMS
-from wcmdp.model.sampling import moves_of, new_stream, scatter_all
+from wcmdp.model.sampling import moves_of, new_stream, next_counts
 from wcmdp.policies.base import controller_for
 from wcmdp.policies.controller import Setting
 from wcmdp.policies.lp_update import LPUpdate
@@ -88,8 +88,7 @@ def concentration(subject: Subject) -> Trial:
         n_arms, rng = int(counts.sum()), np.random.default_rng(seed)
         taken = controller_for(subject.policy, Setting(arrays, n_arms)).allocate(counts, rng)
         stream, landed = new_stream(rng), np.zeros((_DRAWS, arrays.n_states), dtype=np.int64)
-        for row in landed:
-            scatter_all(moves_of(arrays), taken, stream, row)
+        next_counts(moves_of(arrays), taken, stream, landed)
         distance = np.abs(landed - taken @ arrays.transitions).sum(axis=1).mean() / n_arms
         most = math.sqrt(arrays.n_states / n_arms)
         allowance = math.sqrt(2 * _LOG_ODDS / (n_arms * _DRAWS))  # McDiarmid
