@@ -25,7 +25,6 @@ from .errors import SolverError as SolverError
 from .errors import WCMDPError as WCMDPError
 from .lp.inspection import horizon_lp as horizon_lp
 from .lp.inspection import stationary_lp as stationary_lp
-from .lp.relaxation import Relaxation as Relaxation
 from .lp.relaxation import relax as relax
 from .lp.whittle import is_indexable as is_indexable
 from .lp.whittle import whittle_indices as whittle_indices
@@ -48,10 +47,7 @@ from .policies.priority import Priority as Priority
 from .policies.priority import Whittle as Whittle
 from .policies.random_policy import RandomPolicy as RandomPolicy
 from .rounding.rounder import round_plan as round_plan
-from .simulation.estimate import Estimate as Estimate
 from .simulation.result import ShortRunWarning as ShortRunWarning
-from .simulation.result import Simulation as Simulation
-from .simulation.result import Trajectory as Trajectory
 from .simulation.simulate import simulate as simulate
 
 __version__: str

@@ -86,16 +86,16 @@ def simplex(runs: "Runs", ax: Any = None) -> Any:
     if len(first.states) != 3:
         raise ModelError(f"simplex needs a model of 3 states, got {len(first.states)}")
     ax = _axes(ax)
-    ax.fill(*_CORNERS.T, facecolor="none", edgecolor="gray")
+    ax.plot(*_CORNERS[[0, 1, 2, 0]].T, color="gray", linewidth=1)
     for corner, state, shift in zip(_CORNERS, first.states, (-12, -12, 5), strict=True):
         ax.annotate(_plain(state), corner, (0, shift), textcoords="offset points", ha="center")
     for name, run in _named(runs).items():
         points = paths[name].distributions[0, run.burn_in :] @ _CORNERS
         ax.scatter(*points.T, s=6, alpha=0.3, linewidths=0, label=_plain(name))
     ax.plot(*(np.atleast_2d(first.optimum) @ _CORNERS).T, "k*", label="x*")
-    ax.set_aspect("equal")
+    ax.set(aspect="equal", ylim=(-0.08, 0.96))
     ax.set_axis_off()
-    ax.legend(fontsize="small", frameon=False, loc="upper right")
+    ax.legend(fontsize="small", loc="upper right")
     return ax
 
 

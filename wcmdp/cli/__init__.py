@@ -14,8 +14,14 @@ from wcmdp.errors import WCMDPError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
-    *(analyse.solve, experiment.simulate, experiment.compare, analyse.check, analyse.verify),
-    *(decide.fit, decide.act, analyse.budget),
+    analyse.solve,
+    experiment.simulate,
+    experiment.compare,
+    analyse.check,
+    analyse.verify,
+    decide.fit,
+    decide.act,
+    analyse.budget,
 ):
     app.command()(_command)
 

@@ -19,9 +19,17 @@ _DAYS = [
         for order, marks in (("%d{mark}%m{mark}{year}", "/-."), ("%m{mark}%d{mark}{year}", "/-"))
         for mark, year in product(marks, ("%Y", "%y"))
     ),
-    *("%y/%m/%d", "%y-%m-%d", "%Y%m%d", "%d-%b-%Y", "%d-%b-%y", "%d%b%Y", "%Y-%b-%d"),
+    "%y/%m/%d",
+    "%y-%m-%d",
+    "%Y%m%d",
+    "%d-%b-%Y",
+    "%d-%b-%y",
+    "%d%b%Y",
+    "%Y-%b-%d",
     *(f.format(name) for f in ("%d {} %Y", "{} %d, %Y", "{} %d %Y") for name in ("%b", "%B")),
-    *("%A, %B %d, %Y", "%A, %d %B %Y", "%a, %d %b %Y"),
+    "%A, %B %d, %Y",
+    "%A, %d %B %Y",
+    "%a, %d %b %Y",
 ]
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
 _MONTHS = ("%Y/%m", "%Y.%m", "%Y%m", "%m/%Y", "%m-%Y", "%m.%Y", "%b %Y", "%B %Y", "%b-%Y", "%b-%y")

@@ -89,7 +89,9 @@ class Fit:
             f"{counted(self.n_rows, 'row')}, {counted(self.n_arms, 'arm')}, "
             f"{counted(int(seen.sum()), 'transition')}, {counted(self.n_gaps, 'gap')}; "
             f"one step is {self.step}",
-            *("", text_table(rows), ""),
+            "",
+            text_table(rows),
+            "",
         ]
         if arrays.n_states > _MOST_PRINTED_STATES:
             lines.insert(-1, f"... and {arrays.n_states - _MOST_PRINTED_STATES:,} more states")

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def numbers_in(column: Column, decimal: str | None = None) -> Floats:
     blank = column.blank
     if column.values.dtype.kind in "biuf":
         numbers = column.values.astype(np.float64)
-    else:
+    elif (numbers := _plain(column, decimal)) is None:
         readings = {mark: _read(column, mark) for mark in decimal or ".,"}
         unread = {mark: (np.isnan(values) & ~blank).sum() for mark, values in readings.items()}
         numbers = readings[min(unread, key=unread.__getitem__)]
@@ -37,6 +38,20 @@ def numbers_in(column: Column, decimal: str | None = None) -> Floats:
             if column.delimiter == ";" or any("," in text for text in texts):
                 column.refuse(differ, "may have a decimal mark or a thousands mark; give `decimal`")
     column.refuse(~np.isfinite(numbers) & ~blank, "is not a finite number, written like the others")
+    return numbers
+
+
+def _plain(column: Column, decimal: str | None) -> Any:
+    """The quick way, for text that is all ordinary floats beyond doubt; otherwise None."""
+    texts = column.values
+    in_doubt = decimal == "," or (decimal is None and column.delimiter == ";")
+    if not column.is_text or in_doubt or (np.strings.find(texts, "_") >= 0).any():
+        return None
+    numbers, filled = np.full(len(texts), np.nan), ~column.blank
+    try:
+        numbers[filled] = texts[filled].astype(np.float64)
+    except ValueError:
+        return None
     return numbers
 
 

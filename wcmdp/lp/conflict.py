@@ -30,5 +30,6 @@ def conflicting_limits(program: LinearProgram, n_limits: int, periods: int = 1) 
 def infeasible(arrays: Arrays, limits: Iterable[int], where: str) -> InfeasibleError:
     """The error that blames `limits`."""
     names = [arrays.name_limit(limit) for limit in limits] or ["the budgets"]
-    together = " together" * (len(names) > 1)
-    return InfeasibleError(f"{' and '.join(names)} cannot be met{together} {where}")
+    if len(names) == 1:
+        return InfeasibleError(f"{names[0]} cannot be met {where}")
+    return InfeasibleError(f"{', '.join(names[:-1])} and {names[-1]} cannot all be met {where}")

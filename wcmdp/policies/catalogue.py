@@ -51,8 +51,9 @@ def standard_policies(
     model: WeaklyCoupledMDP, n_arms: int, initial: Any = None, **planning: Any
 ) -> dict[str, Policy]:
     """LP-update, and each other policy that suits the model and this many arms."""
-    unsuited = ["FTVA", "ID", "random"] * (n_arms > _MOST_ARMS_ONE_BY_ONE)
-    unsuited += ["Lagrangian"] * (n_arms * arrays_of(model).n_pairs > _MOST_LAGRANGIAN_SIZE)
+    unsuited = ["FTVA", "ID", "random"] if n_arms > _MOST_ARMS_ONE_BY_ONE else []
+    if n_arms * arrays_of(model).n_pairs > _MOST_LAGRANGIAN_SIZE:
+        unsuited.append("Lagrangian")
     policies = {"LP-update": named_policy("LP-update", model, initial, **planning)}
     for name in POLICIES:
         if name not in (*policies, *unsuited):

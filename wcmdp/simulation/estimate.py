@@ -1,6 +1,7 @@
 """Means over replications, with Student's t intervals."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,6 +26,12 @@ class Estimate:
     half_width: float
     samples: tuple[float, ...] = field(repr=False)
 
+    @classmethod
+    def of(cls, samples: Sequence[float] | Floats) -> "Estimate":
+        """The estimate from independent `samples`."""
+        values = np.asarray(samples, dtype=np.float64)
+        return cls(float(values.mean()), half_width(values), tuple(values.tolist()))
+
     @property
     def low(self) -> float:
         return self.mean - self.half_width
@@ -35,10 +42,6 @@ class Estimate:
 
     def __str__(self) -> str:
         return f"{self.mean:.6g} ± {self.half_width:.2g}"
-
-
-def estimate(samples: Floats) -> Estimate:
-    return Estimate(float(np.mean(samples)), half_width(samples), tuple(samples.tolist()))
 
 
 def half_width(samples: Floats, level: float = 0.95) -> float:

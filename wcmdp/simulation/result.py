@@ -9,7 +9,7 @@ import numpy as np
 from wcmdp.common import Floats, Ints, Label, read_only, text_table
 from wcmdp.lp.units import solver_units
 from wcmdp.model.criteria import Average, Criterion, require_gain, require_total, value_name
-from wcmdp.simulation.estimate import Estimate, estimate, half_width
+from wcmdp.simulation.estimate import Estimate, half_width
 from wcmdp.simulation.loop import REWARD, ROTATED_COST
 from wcmdp.simulation.replication import Experiment, Outcome
 
@@ -107,6 +107,8 @@ def summarise(experiment: Experiment, outcomes: Sequence[Outcome]) -> Simulation
     arrays, average = experiment.arrays, isinstance(experiment.arrays.criterion, Average)
     measured = experiment.steps - experiment.burn_in
     means = np.array([outcome.whole for outcome in outcomes]) / (measured if average else 1)
+    noise = 1e-14 * (np.abs(arrays.rewards).max() + np.abs(experiment.optimum.bias).max())
+    means[np.abs(means[:, ROTATED_COST]) < noise, ROTATED_COST] = 0.0
     trajectory = None
     if experiment.trajectory:
         earned = read_only(np.array([outcome.earned for outcome in outcomes]))
@@ -119,8 +121,8 @@ def summarise(experiment: Experiment, outcomes: Sequence[Outcome]) -> Simulation
             optimum=read_only(optimum if arrays.periods else optimum[0]),
         )
     return Simulation(
-        value=estimate(means[:, REWARD]),
-        gap=estimate(means[:, ROTATED_COST]),
+        value=Estimate.of(means[:, REWARD]),
+        gap=Estimate.of(means[:, ROTATED_COST]),
         bound=float(experiment.optimum.value),
         criterion=arrays.criterion,
         n_arms=experiment.n_arms,

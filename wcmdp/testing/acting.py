@@ -64,10 +64,15 @@ def rounding_lemma(subject: Subject) -> Trial:
         raise NotApplicableError("it is about restless bandits")
     pulls = arrays.pull[arrays.pull >= 0]
 
-    def violation(counts: Ints) -> str | None:
-        n_arms, rng = int(counts.sum()), np.random.default_rng(0)
-        plan = planner.plan(counts / n_arms)
-        target = n_arms * arrays.from_table(plan)[pulls]
+    def violation(counts: Ints, spread: float) -> str | None:
+        # An LP's plan has hardly any fractions, so `spread` of its pulls are shared out evenly.
+        n_arms, rng, able = int(counts.sum()), np.random.default_rng(0), counts[arrays.pull >= 0]
+        target = n_arms * arrays.from_table(planner.plan(counts / n_arms))[pulls]
+        target += spread * (able * target.sum() / max(able.sum(), 1) - target)
+        arms = np.zeros(arrays.n_pairs)
+        arms[pulls] = target
+        arms[arrays.idle] = counts - arrays.by_state(arms)
+        plan = arrays.to_table(arms / n_arms)
         draws = _DRAWS if np.abs(target - target.round()).max() > 1e-3 else 3
         drawn = np.array([_rounded(subject, counts, plan, rng)[pulls] for _ in range(draws)])
         allowance = math.sqrt((_LOG_ODDS + math.log(2 * len(pulls))) / (2 * _DRAWS))  # Hoeffding
@@ -77,7 +82,10 @@ def rounding_lemma(subject: Subject) -> Trial:
             return f"it pulls {drawn.mean(axis=0).round(2)} on average, for {target.round(2)}"
         return None
 
-    return Trial(violation, {"counts": counts(subject.model, max_arms=1000)}, costly=True)
+    spreads = st.sampled_from([0.7, 0.3, 1.0, 0.0])
+    return Trial(
+        violation, {"counts": counts(subject.model, 5, 1000), "spread": spreads}, costly=True
+    )
 
 
 def concentration(subject: Subject) -> Trial:
