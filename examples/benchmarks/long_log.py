@@ -1,0 +1,50 @@
+"""Fit a CSV log with dates, ten states, and a reward that differs in every row."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from harness import at_most, in_fresh_process, note, seconds
+
+import wcmdp
+
+WEEKS = 100
+
+
+def write_log(path: Path, n_rows: int) -> None:
+    rng, n_arms = np.random.default_rng(0), n_rows // WEEKS
+    state = rng.integers(10, size=n_arms)
+    for week, day in enumerate(pd.date_range("2024-01-01", periods=WEEKS, freq="7D")):
+        action = rng.random(n_arms) < 0.2
+        rows = {
+            "arm": np.arange(n_arms),
+            "time": day.date().isoformat(),
+            "state": state,
+            "action": np.where(action, "call", "wait"),
+            "reward": (state + rng.random(n_arms)).round(8),
+        }
+        pd.DataFrame(rows).to_csv(path, mode="a", header=week == 0, index=False)
+        state = (state + rng.integers(-2, 2, size=n_arms) + 2 * action).clip(0, 9)
+
+
+def fit_time(path: Path) -> float:
+    fit, calls = wcmdp.fit, [wcmdp.Resource("calls", 0.1)]
+    wcmdp.relax(wcmdp.instances.load("random8"))  # loads the kernels
+    return seconds(lambda: fit(path, resources=calls, costs={"calls": {"call": 1}}))
+
+
+def main() -> None:
+    times = []
+    for n_rows in (10**6, 10**7):
+        with tempfile.TemporaryDirectory() as folder:
+            write_log(path := Path(folder, "log.csv"), n_rows)
+            elapsed, peak = in_fresh_process(lambda path=path: fit_time(path))
+        note(f"{n_rows:,} rows: {elapsed:.1f} s, {peak:.0f} MB")
+        times.append(elapsed)
+    at_most("10 million rows over one million", times[1] / times[0], 12)
+    at_most("10 million rows: peak memory in MB", peak, 2000)
+
+
+if __name__ == "__main__":
+    main()
