@@ -1,0 +1,25 @@
+import os
+import shutil
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+
+_COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=40, derandomize=True, **_COMMON)
+settings.register_profile("long", max_examples=1500, derandomize=False, print_blob=True, **_COMMON)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture
+def glpk():
+    if shutil.which("glpsol") is None:
+        pytest.skip("GLPK is not installed (Debian: glpk-utils)")
+    return "glpk"
+
+
+@pytest.fixture(params=["highs", "decomposed", "glpk"])
+def solver(request):
+    return request.getfixturevalue("glpk") if request.param == "glpk" else request.param

@@ -1,0 +1,102 @@
+import json
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import wcmdp
+from tests.support import load
+from wcmdp.cli import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::wcmdp.ShortRunWarning")
+
+
+def sweep(**where):
+    model = load("conveyor8")
+    policies = {"LP-update": wcmdp.LPUpdate(model), "FTVA": wcmdp.FTVA(model)}
+    return wcmdp.compare(model, policies, [10, 37], 300, replications=5, optimum=False, **where)
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        yield client
+
+
+def test_local_workers_and_threads_change_nothing():
+    expected = sweep()
+    assert sweep(workers=2) == expected
+    with ThreadPoolExecutor(3) as pool:
+        assert sweep(executor=pool) == expected
+    options = {"horizons": [1, 3], "method": "simulation", "steps": 200}
+    one, two = (wcmdp.tune_horizon(load("cycle3"), 30, workers=w, **options) for w in (1, 2))
+    assert (one.evidence, one.gap) == (two.evidence, two.gap)
+
+
+def test_a_dask_cluster_changes_nothing_even_if_a_worker_dies(client, tmp_path, capsys):
+    assert sweep(executor=client.get_executor()) == sweep()
+
+    arguments = ["simulate", "cycle3", "--json"]
+    main([*arguments, "--scheduler", client.scheduler.address])
+    main(arguments)
+    remote, local = map(json.loads, capsys.readouterr().out.splitlines())
+    assert remote == local
+
+    model, marker, home = load("cycle3"), tmp_path / "killed", os.getpid()
+
+    class Fatal(wcmdp.LPUpdate):
+        started = 0
+
+        def reset(self):
+            self.started += 1
+            if os.getpid() != home and self.started == 2 and not marker.exists():
+                marker.touch()
+                os._exit(1)
+
+    run = wcmdp.simulate(model, Fatal(model), executor=client, workers=2)
+    assert marker.exists()
+    assert run == wcmdp.simulate(model, wcmdp.LPUpdate(model))
+
+
+IN_MAIN = """
+import enum, wcmdp
+
+Level = enum.Enum("Level", "LOW HIGH")
+
+class Coin(wcmdp.WeaklyCoupledMDP):
+    states, actions = tuple(Level), ("wait",)
+    def transition(self, state, action): return {Level.LOW: 0.5, Level.HIGH: 0.5}
+    def reward(self, state, action): return state.value
+
+class Wait:
+    def act(self, states, seed): return ["wait" for state in states if state in Level]
+
+print(len({wcmdp.simulate(Coin(), Wait(), 5, 50, workers=n).gain for n in (1, 3)}))
+"""
+
+
+def test_classes_from_an_unguarded_main_reach_the_workers(tmp_path):
+    (tmp_path / "script.py").write_text(IN_MAIN)
+    command = [sys.executable, tmp_path / "script.py"]
+    assert subprocess.run(command, capture_output=True, text=True, timeout=250).stdout == "1\n"
+
+
+def test_errors_come_back_from_workers():
+    model = load("cycle3")
+    with ThreadPoolExecutor(1) as pool:
+        with pytest.raises(wcmdp.InfeasibleError, match="broke the budget"):
+            wcmdp.simulate(
+                model.replace(budgets={"pulls": 0.1}), wcmdp.Whittle(model), executor=pool
+            )
+        policy = wcmdp.Whittle(model)
+        policy.lock = threading.Lock()
+        with pytest.raises(wcmdp.ModelError, match="cannot be sent"):
+            wcmdp.simulate(model, policy, executor=pool)
