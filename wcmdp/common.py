@@ -37,6 +37,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 def finite_number(name: str, value: Any, least: float = -math.inf) -> float:
     """Return `value` as a float."""
+    value = float(str(value)) if isinstance(value, np.float32) else value  # 0.29, not 0.28999999
     try:
         number = math.nan if isinstance(value, str | bytes) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -58,6 +59,32 @@ def float_array(name: str, value: Any) -> Floats:
         raise ModelError(f"{name} must be a rectangular array of numbers: {error}") from None
 
 
+def is_series(values: Any) -> bool:
+    """Whether `values` is a pandas Series, without importing pandas."""
+    return hasattr(values, "reindex") and getattr(values, "ndim", 0) == 1
+
+
+def is_numbered(axis: Any) -> bool:
+    """Whether a pandas axis is the default `0 .. n - 1`, and so names nothing."""
+    return axis.tolist() == list(range(len(axis)))
+
+
+def in_label_order(name: str, given: Any, *labels: Sequence[Label]) -> Any:
+    """A Series or DataFrame as an array in the order of `labels`; anything else as it is."""
+    if not hasattr(given, "reindex") or given.ndim != len(labels):
+        return given
+    places = []
+    for axis, wanted in zip(given.axes, labels, strict=True):
+        position = {label: i for i, label in enumerate(axis)}
+        if len(axis) == len(wanted) and set(position) == set(wanted):
+            places.append([position[label] for label in wanted])
+        elif is_numbered(axis) or tuple(wanted) == tuple(range(len(wanted))):
+            places.append(list(range(len(axis))))
+        else:
+            raise ModelError(f"{name} must be labelled {listed(wanted)}, got {listed(axis)}")
+    return given.to_numpy()[np.ix_(*places)]
+
+
 def one_of(name: str, value: Any, choices: Sequence[str]) -> Any:
     """Return `value` if it is among `choices`."""
     if not (isinstance(value, str) and value in choices):
@@ -70,6 +97,15 @@ def generator(seed: Seed) -> np.random.Generator:
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
     return np.random.default_rng(whole_number("seed", seed, least=0))
+
+
+def as_typed(values: Any) -> Any:
+    """Single-precision numbers as the short decimals that they stand for, if few are distinct."""
+    if getattr(values, "dtype", None) == np.float32 and isinstance(values, np.ndarray):
+        distinct, places = np.unique(values, return_inverse=True)
+        if len(distinct) <= 1000:
+            return distinct.astype(str).astype(np.float64)[places].reshape(values.shape)
+    return values
 
 
 def optional_module(name: str, extra: str) -> Any:

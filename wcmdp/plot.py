@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from wcmdp.common import optional_module, show
+from wcmdp.common import optional_module
 from wcmdp.errors import ModelError
 from wcmdp.model.criteria import value_name
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from wcmdp.analysis.comparison import Comparison
     from wcmdp.simulation.result import Simulation, Trajectory
 
-    Runs = Simulation | Mapping[str, Simulation]
+    Runs = Simulation | Comparison | Mapping[str, Simulation]
 
 __all__ = [
     "budget_curve",
@@ -32,8 +32,8 @@ _CORNERS = np.array([[0, 0], [1, 0], [0.5, 3**0.5 / 2]])
 
 def gain(comparison: "Comparison", ax: Any = None) -> Any:
     """Each policy's gain or total against the number of arms, with the bound and the optimum."""
-    ax = _against_arms(comparison, ax, "value", comparison.optima)
     bounds = _bounds(comparison)
+    ax = _against_arms(comparison, ax, "value", comparison.optima)
     if len(bounds) == 1:
         ax.axhline(*bounds.values(), color="black", linestyle="--", label="bound")
     else:
@@ -124,6 +124,10 @@ def _plain(label: Any) -> str:
 
 
 def _bounds(comparison: "Comparison") -> dict[int, float]:
+    if not hasattr(comparison, "results"):
+        raise ModelError(
+            f"this plot needs the result of compare, got a {type(comparison).__name__}"
+        )
     return dict(sorted((n, result.bound) for (_, n), result in comparison.results.items()))
 
 
@@ -144,15 +148,15 @@ def _against_arms(comparison: "Comparison", ax: Any, field: str, optima: dict[in
 
 
 def _named(runs: "Runs") -> Mapping[str, "Simulation"]:
+    if hasattr(runs, "results"):
+        return {f"{name}, {n:,} arms": run for (name, n), run in runs.results.items()}
     return runs if isinstance(runs, Mapping) else {"": runs}
 
 
 def _trajectories(runs: "Runs") -> dict[str, "Trajectory"]:
     paths: dict[str, Any] = {k: getattr(run, "trajectory", None) for k, run in _named(runs).items()}
     if not paths or None in paths.values():
-        raise ModelError(
-            f"this plot needs results of simulate(..., trajectory=True), got {show(runs)}"
-        )
+        raise ModelError("this plot needs the result of simulate or compare, with trajectory=True")
     return paths
 
 

@@ -103,6 +103,11 @@ def test_policies_with_unknown_chances_are_refused():
         def act(self, states, seed):
             return seed.permutation([1, 1, 0, 0, 0])
 
-    for policy in (wcmdp.FTVA(load("cycle3")), Coin()):
+    class Seldom:
+        def act(self, states, seed):
+            chosen = np.argsort(states)[:2] if seed.random() < 0.99 else np.argsort(states)[-2:]
+            return np.isin(range(5), chosen).astype(int)
+
+    for policy in (wcmdp.FTVA(load("cycle3")), Coin(), Seldom()):
         with pytest.raises(wcmdp.ModelError, match="use simulate"):
             policy_gain(load("cycle3"), policy, 5)

@@ -89,6 +89,13 @@ def test_reasons_use_the_models_labels(moves, reason):
     assert re.search(reason, found.reason)
 
 
+def test_a_tiny_coefficient_keeps_its_digits():
+    age = np.eye(30)[np.minimum(np.arange(30) + 1, 29)]
+    model = wcmdp.RestlessBandit.from_matrices(age, 0.3 * age + 0.7 * np.eye(30)[0], 0, 0)
+    found = ergodic_interval(model, 29, adaptive=True)
+    assert [found.low, found.high] == pytest.approx([0.3**29] * 2, rel=1e-9, abs=0)
+
+
 def test_one_step_for_a_large_sparse_arm():
     n, n_actions = 1000, 25  # each pair stays with chance 0.7, and otherwise goes to state 0
     stay = sparse.kron(sparse.eye_array(n), np.ones((n_actions, 1)), "csr")

@@ -76,7 +76,8 @@ def test_a_prior_allows_what_was_never_seen():
         {"up": 5, "down": 0, ("down", "fix"): -1},
         {"up": {"run": 5}, "down": {"run": 0, "fix": -1}},
         lambda state, action: 5 * (state == "up") - (action == "fix"),
-        [[-1, 0], [0, 5]],
+        {("down", "fix"): -1, "up": 5, "down": 0},
+        pd.Series({("up", "run"): 5, ("down", "run"): 0, ("down", "fix"): -1}),
         pd.DataFrame(
             {"state": ["down", "up", "down"], "action": ["fix", None, None], "reward": [-1, 5, 0]}
         ),
@@ -87,12 +88,37 @@ def test_rewards_beside_the_log(rewards):
     assert model.rewards.tolist() == [[-1, 0], [0, 5]]
 
 
+def test_an_array_beside_the_log_needs_the_order_of_its_labels():
+    costs = {"resources": CREW["resources"], "costs": {"crew": [0, 1]}, "resamples": 0}
+    with pytest.raises(ModelError, match=r"pass actions=\["):
+        fit(frame(), **costs)
+    assert fit(frame(), actions=["run", "fix"], **costs).model.cost("down", "fix") == {"crew": 1}
+
+
+def test_a_table_of_rewards_may_go_by_type_and_hides_no_column():
+    log, table = frame().assign(type=list("xxxxyyyy")), {"type": ["x", None], "reward": [7, 1]}
+    model = fit(log, rewards=pd.DataFrame(table), prior=1, **CREW).model
+    assert [model.reward((kind, "up"), "run") for kind in "xy"] == [7, 1]
+    with pytest.raises(ModelError, match=r"no column 'action'.*'treatment'"):
+        fit(frame(), rewards=pd.DataFrame({"state": ["up"], "treatment": "run", "reward": 1}))
+
+
+def test_an_absorbing_state():
+    log = frame([*ROWS, ("b", 7, "gone", None, None)])
+    model = fit(log, absorbing=["gone"], rewards={"gone": 0}, prior=0.1, **CREW).model
+    assert model.transition("gone", "run") == {"gone": 1}
+    assert not model.allowed("gone", "fix")
+    with pytest.raises(ModelError, match="'up' is not absorbing"):
+        fit(frame(), absorbing=["up"], **CREW)
+
+
 def test_types_get_their_own_estimates():
     log = pd.concat([frame().assign(type="x"), frame(ROWS[:2]).assign(arm="c", type="y")])
     found = fit(log, **CREW)
     assert found.model.shares == pytest.approx({"x": 2 / 3, "y": 1 / 3})
     assert found.model.types["y"].transition("up", "run") == {"up": 1}
     assert found.counts[:2, :, :2].tolist() == COUNTS
+    assert fit(log, prior=1, **CREW).model.types["y"].states == ("up",)
     assert fit(log, type=None, **CREW).counts.sum() == 6
 
 
@@ -105,6 +131,12 @@ def test_types_get_their_own_estimates():
         (lambda t: pd.Period("2023-10") + t, "1 month"),
         (lambda t: int((pd.Period("2023-10") + t).strftime("%Y%m")), "1 month"),
         (lambda t: pd.Timestamp(f"2024-10-{24 + t}", tz="Europe/Paris"), "1 day"),
+        (lambda t: str(pd.Timestamp(f"2024-10-{24 + t}", tz="Europe/London")), "1 day"),
+        (
+            lambda t: pd.Timestamp("2024-10-26 22:00", tz="Europe/London") + pd.Timedelta(hours=t),
+            "1 hour",
+        ),
+        (lambda t: pd.Timedelta(minutes=5 * t), "5 minutes"),
         (lambda t: pd.Timestamp("2024-01-01") + pd.Timedelta(hours=t), "1 hour"),
     ],
 )
@@ -131,8 +163,10 @@ def test_uneven_dates_need_a_step():
         (frame([*ROWS, ("a", 2, "up", "run", 4.0)]), {}, "the reward 4.0"),
         (frame([*ROWS, ("b", 7, "gone", "run", 0.0)]), {}, "never shows where state 'gone' leads"),
         (frame([*ROWS, ("b", 7, None, "run", 0.0)]), {}, "row 8: state .* is missing"),
+        (frame([*ROWS, ("b", 7, " ", "run", 0.0)]), {}, "row 8: state .* is missing"),
         (frame([*ROWS, ("b", 0, "up", None, 0.0)]), {}, "row 8: action .* is missing"),
         (frame([*ROWS, ("b", 7, "Up", "run", 0.0)]), {}, "spelled another way"),
+        (frame([*ROWS, ("b", 7, "up", "ｒｕｎ.", 0.0)]), {}, "spelled another way"),
         (frame().assign(type=list("xxxyyyyy")), {}, "row 3: type 'y' differs"),
         (frame().drop(columns="reward"), {}, "no reward for state 'down'"),
         (frame(), {"time": "month"}, "no column 'month'.*'arm', 'time'"),

@@ -108,6 +108,14 @@ def test_resaved_by_an_editor(path, encoding):
     assert wcmdp.relax(wcmdp.load(path)).total == wcmdp.relax(everything()).total
 
 
+def test_accents_and_whole_numbers_as_other_programs_write_them(path):
+    model = wcmdp.TabularMDP([[[1]]], [0], states=["usé"])
+    wcmdp.save(model, path)
+    text = path.read_text("utf-8").replace('{"usé"', '{"use\u0301"').replace(": 1,", ": 1.0,")
+    path.write_text(text, "utf-8")
+    assert_same(wcmdp.load(path), model)
+
+
 @settings(max_examples=10 * settings().max_examples)
 @given(st.data())
 def test_a_damaged_file_gives_a_model_or_a_clear_error(path, data):

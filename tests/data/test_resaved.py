@@ -43,6 +43,9 @@ SAME = {
     "spaces": log(cell=" {}\xa0"),
     "capitals": log(header=str.upper),
     "trailing commas": log().replace("\n", ",,\n"),
+    "a note of two lines": log()
+    .replace("\n", ',"one,\ntwo, 3, 4, 5, 6, 7"\n')
+    .replace('"one,\ntwo, 3, 4, 5, 6, 7"', "note", 1),
     "joined twice": log() + log(),
     "decomposed accent": log().replace("é", "e\u0301", 1),
     **{
@@ -66,6 +69,13 @@ def test_the_clean_file(fit):
 @pytest.mark.parametrize("content", SAME.values(), ids=SAME)
 def test_the_same_result(fit, content):
     assert fit(content) == fit(log())
+
+
+def test_labels_that_are_numbers_are_read_as_numbers(fit):
+    clean = "arm,time,state,action,reward\na,1,0.5,0,1\na,2,1.5,0,1\na,3,0.5,,\n"
+    resaved = "arm;time;state;action;reward\na;1;0,50;0,0;1\na;2;1,50;0,0;1\na;3;0,50;;\n"
+    assert fit(resaved) == fit(clean)
+    assert fit(clean)[0] == (0.5, 1.5)
 
 
 def test_code_pages(fit):

@@ -1,7 +1,10 @@
 import logging
 import multiprocessing
+import os
+import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
 
 import numpy as np
@@ -15,6 +18,8 @@ from tests import brute_force
 from tests.support import REFERENCE, fleet_with, load, need_first, simulate
 from wcmdp import LPUpdate, testing
 from wcmdp.lp import highs, regions
+from wcmdp.lp.matrices import horizon_program
+from wcmdp.lp.optimum import whole_horizon
 from wcmdp.model.base import arrays_of
 
 ANY_MODEL = testing.models() | testing.bandits()
@@ -161,6 +166,25 @@ def test_thousands_of_solves_are_silent_and_keep_nothing(monkeypatch, caplog, ca
     assert (*capfd.readouterr(), caplog.text) == ("", "", "")
 
 
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal")
+def test_ctrl_c_stops_highs_itself():
+    program = horizon_program(*_long_problem())
+    solver, previous = (
+        highs.Solver(program),
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve()
+    signal.signal(signal.SIGINT, previous)
+    assert solver._highs.getModelStatus() == highs._Status.kInterrupt
+
+
+def _long_problem():
+    model = wcmdp.instances.random_arms(100, seed=0).replace(criterion=wcmdp.FiniteHorizon(60))
+    return whole_horizon(arrays_of(model)), np.full(500, 1 / 500)
+
+
 AFTER_OTHER_THREADS = """
 import multiprocessing, highspy, wcmdp
 other = highspy.Highs()
@@ -172,7 +196,7 @@ other.run()
 def work(_):
     costs = {"r": [0, 2, 3]}
     model = wcmdp.TabularMDP([[[1]] * 3], [[0, 1, 2]], [wcmdp.Resource("r", 1, "==")], costs)
-    return sorted(wcmdp.LPUpdate(model).act([0] * 4))  # which takes an integer program
+    return sorted(wcmdp.LPUpdate(model).act([0] * 4))
 
 print(work(0))
 with multiprocessing.get_context("fork").Pool(2) as pool:

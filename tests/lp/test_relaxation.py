@@ -127,6 +127,28 @@ def test_tiny_probabilities_between_blocks_that_mix_fast(leak, solver):
     assert gain is None or gain == pytest.approx(1 / 3, rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_rare_moves_between_blocks_with_choices(seed):
+    def coupled(leak):
+        rng, moves = np.random.default_rng(seed), np.zeros((4, 2, 4))
+        moves[:2, :, :2], moves[2:, :, 2:] = rng.dirichlet([1, 1], (2, 2, 2))
+        moves = (1 - leak) * moves + leak * rng.dirichlet(np.ones(4), (4, 2))
+        return RestlessBandit(moves, rng.random((4, 2)), 0.4)
+
+    assert relax(coupled(1e-10)).gain == pytest.approx(
+        brute_force.relaxed_value(coupled(1e-4)), abs=1e-3
+    )
+    with pytest.raises(wcmdp.SolverError, match="steps to mix"):
+        relax(coupled(1e-14))
+
+
+def test_one_huge_cost_buys_nothing():
+    base = wcmdp.instances.random_model(4, 3, 1, seed=0)
+    arguments = base.transitions, base.rewards, [Resource("r", 0.1)], {"r": [0, 1, 1e9]}
+    without = TabularMDP(*arguments, allowed=[True, True, False])
+    assert relax(TabularMDP(*arguments)).gain == pytest.approx(relax(without).gain)
+
+
 def test_one_huge_penalty_does_not_hide_the_other_rewards():
     base = load("fleet3")
     rewards = base.rewards

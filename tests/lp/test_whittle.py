@@ -47,9 +47,18 @@ def test_with_no_effect_on_the_future_the_index_is_the_extra_reward():
     assert wcmdp.whittle_indices(model) == pytest.approx([2, 2, -np.inf])
 
 
+def queue(size):
+    """Indexable, but service far up the queue changes the long-run work by less than 1e-12."""
+    up, down = np.eye(size)[np.minimum(np.arange(size) + 1, size - 1)], np.eye(size, k=-1)
+    down[0, 0] = 1
+    rest, serve = 0.9 * np.eye(size) + 0.1 * up, 0.18 * np.eye(size) + 0.01 * up + 0.81 * down
+    return wcmdp.RestlessBandit.from_matrices(rest, serve, -np.arange(size), -np.arange(size))
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
+        (queue(9), "cannot be decided in floating point"),
         (load("fleet3"), "needs a restless bandit.*3 actions, 2 resources"),
         (load("trap3"), "not defined.*Discounted"),
         (load("cycle3").replace(criterion=wcmdp.FiniteHorizon(3)), "no meaning"),

@@ -58,6 +58,7 @@ def test_the_base_class_is_abstract():
         ({"allowed": lambda _, state, action: action == "press"}, "costs nothing"),
         ({"constrain": lambda _, period: period.y["off", "wait"]}, "unknown state or action"),
         ({"constrain": lambda _, period: period.y[None, "wait"] <= 1}, "return nothing"),
+        ({"constrain": lambda _, p: setattr(p, "cap", p.y[None, "wait"] <= 1)}, "pyo.Constraint"),
     ],
 )
 def test_faults_in_a_subclass_are_named(members, message):

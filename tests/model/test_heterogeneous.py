@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import wcmdp
@@ -84,6 +85,32 @@ def test_act_needs_types_or_the_order_of_arms():
 def test_faults_are_named(arguments, message):
     with pytest.raises(ModelError, match=message):
         HeterogeneousMDP(*arguments)
+
+
+def test_named_arms_are_matched_by_name_or_refused():
+    rewards = [[[0, 9]], [[0, 1]], [[0, 2]]]
+    pulls = [wcmdp.Resource("pulls", 1 / 3)], {"pulls": [0, 1]}
+    model = HeterogeneousMDP.from_arrays(np.ones((3, 1, 2, 1)), rewards, *pulls, arms=list("abc"))
+    policy = wcmdp.LPUpdate(model)
+    assert policy.act(pd.Series(0, list("cba"))).idxmax() == "a"
+    assert policy.act(pd.Series([0, 0, 0])).idxmax() == 0
+    for index, message in (("cBa", "unknown name 'B'"), ("aab", "'a' is named more than once")):
+        with pytest.raises(ModelError, match=message):
+            policy.act(pd.Series(0, list(index)))
+
+
+def test_a_start_that_names_no_types_cannot_change_their_shares():
+    with pytest.raises(ModelError, match="sum to 1 in each type"):
+        wcmdp.relax(HeterogeneousMDP([load("cycle3")] * 2, [0.9, 0.1]), {0: 0.5})
+
+
+@pytest.mark.parametrize(
+    "criterion", [wcmdp.FiniteHorizon(4, [0, 0, 1e8]), wcmdp.FiniteHorizon(35)]
+)
+def test_hard_finite_horizons_are_decomposed_within_their_accuracy(criterion):
+    model = wcmdp.instances.random_arms(20, 3, seed=1).replace(criterion=criterion)
+    found, whole = (wcmdp.relax(model, solver=solver) for solver in ("decomposed", "highs"))
+    assert -1e-9 <= found.total / whole.total - 1 <= found.accuracy / whole.total + 1e-9 < 2e-4
 
 
 def test_a_bad_row_names_its_arm():

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -64,7 +65,10 @@ def test_a_bad_row_is_named(row, value):
         RestlessBandit(changed(P, (1, 1), row), R, **LABELS)
 
 
-@pytest.mark.parametrize(("value", "text"), [(np.nan, "nan"), (-np.inf, "-inf.*`allowed`")])
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [(np.nan, "nan"), (-np.inf, "-inf.*`allowed`"), (-1e18, r"-1e\+18.*`allowed`")],
+)
 def test_a_bad_reward_is_named(value, text):
     with pytest.raises(ModelError, match=f"state 'worn' under action 'service' is {text}"):
         RestlessBandit(P, changed(R, (1, 1), value), **LABELS)
@@ -146,6 +150,17 @@ def test_action_first_arrays_point_to_from_matrices():
 def test_every_layout_gives_the_same_model(build):
     assert np.array_equal(build().transitions, P)
     assert build().rewards == pytest.approx(R)
+
+
+def test_pandas_tables_are_read_by_their_labels():
+    rewards = pd.DataFrame(R, LABELS["states"], LABELS["actions"]).iloc[::-1, ::-1]
+    model = TabularMDP(
+        P, rewards, costs={"crew": pd.Series({"service": 1, "run": 0})}, **CREW, **LABELS
+    )
+    assert np.array_equal(model.rewards, R)
+    assert model.cost("new", "service") == {"crew": 1}
+    with pytest.raises(ModelError, match="rewards must be labelled 'new'"):
+        TabularMDP(P, rewards.rename({"new": "fresh"}), **LABELS)
 
 
 def test_sparse_stays_sparse():

@@ -88,6 +88,25 @@ def test_act_answers_in_the_kind_of_container_it_was_given():
     assert answer.to_dict() == dict(zip(["007", "b", "c", "d"], expected, strict=True))
 
 
+def test_a_series_of_fractions_is_read_by_its_labels():
+    x = pd.Series(["broken"] * 7 + ["worn"] * 2 + ["good"]).value_counts(normalize=True)
+    assert LPUpdate(load("fleet3")).plan(x).sum(axis=1) == pytest.approx([0.1, 0.2, 0.7])
+
+
+def test_states_that_were_read_as_text():
+    assert LPUpdate(load("cycle3")).act(["2", "0", " 2"]) == [0, 1, 0]
+
+
+def test_lp_update_acts_whenever_this_step_can_meet_its_limits():
+    policy = LPUpdate(fleet_with(lambda y: {"floor": y["worn", "service"] >= 0.2}))
+    states = ["worn"] * 2 + ["broken"] * 8  # too few can be worn in the next step
+    with pytest.raises(wcmdp.InfeasibleError, match="'floor'"):
+        policy.plan([0, 0.2, 0.8])
+    assert policy.act(states)[:2] == ["service"] * 2
+    with pytest.raises(wcmdp.InfeasibleError, match="'floor' cannot be met"):
+        policy.act(["broken"] * 10)
+
+
 def test_a_series_of_types_is_matched_by_index():
     states = pd.Series({"a": "down", "b": "good"})
     answer = LPUpdate(mixed_fleet()).act(states, types=pd.Series({"b": "machine", "a": "van"}))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import wcmdp
 from tests import brute_force
-from tests.support import copies, fleet_with, load, need_first, simulate
+from tests.support import copies, fleet_with, load, need_first, simulate, with_senses
 from wcmdp import LPUpdate, Resource, TabularMDP, round_plan, testing
 from wcmdp.model.base import arrays_of
 from wcmdp.policies.controller import Setting
@@ -73,6 +73,8 @@ def test_the_three_cases_of_the_papers_appendix(pulls, expected):
         ([0, 1], 0.29, "<=", 100, 29),
         ([0, 1], 0.29, "==", 10**9 + 3, 290_000_000),
         ([0, 1], 0.5, "==", 7, 3),
+        ([0, 1], np.float32(0.29), "==", 100, 29),
+        (np.float32([0, 0.1]), 0.05, "<=", 100, 50),
         ([0, 0.1], 0.03, "<=", 10, 3),
         ([0, 3e-9], 1e-9, "==", 3, 1),
     ],
@@ -90,6 +92,30 @@ def test_a_whole_plan_stays_as_it_is():
 @pytest.mark.parametrize("n_arms", [2, 4, 7, 10**9])
 def test_an_exact_budget_with_unequal_costs_is_met(n_arms):
     assert LPUpdate(one_state([0, 2, 3], 1, "==")).allocate([n_arms])[0] @ [0, 2, 3] == n_arms
+
+
+@pytest.mark.parametrize("n_arms", [10**4, 10**9])
+def test_equalities_with_awkward_coefficients(n_arms):
+    table = LPUpdate(one_state([0, 0.37, 0.91], 0.3, "==")).allocate([n_arms])
+    assert table[0] @ [0, 37, 91] == 30 * n_arms
+    model = fleet_with(lambda y: {"ratio": y["good", "service"] == 0.333 * y["worn", "service"]})
+    table = LPUpdate(model).allocate(np.array([7, 2, 1]) * n_arms // 10 + [0, 7, 0])
+    assert 1000 * table[0, 1] == 333 * table[1, 1] > 0
+
+
+def test_three_equalities_take_an_integer_program():
+    costs = {"a": [0, 2, 1, 0], "b": [0, 0, 3, 1], "c": [0, 1, 0, 2]}
+    resources = [
+        Resource(name, total / 9, "==") for name, total in zip(costs, (5, 5, 6), strict=True)
+    ]
+    model = TabularMDP([[[1]] * 4], [[0, 1, 2, 3]], resources, costs)
+    assert round_plan(model, [9], [[1, 0, 0, 0]]).tolist() == [[4, 2, 1, 2]]
+
+
+def test_an_exact_budget_with_real_costs_is_refused_at_once():
+    base = wcmdp.instances.random_model(40, 3, 1, seed=0)
+    with pytest.raises(wcmdp.LimitError, match="'r0' have no common unit"):
+        LPUpdate(with_senses(base, "=="), 1).act(list(range(40)))
 
 
 def test_when_no_whole_arms_will_do_the_limit_is_named():

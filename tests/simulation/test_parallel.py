@@ -89,6 +89,12 @@ def test_classes_from_an_unguarded_main_reach_the_workers(tmp_path):
     assert subprocess.run(command, capture_output=True, text=True, timeout=250).stdout == "1\n"
 
 
+def test_a_local_worker_that_dies_is_an_error():
+    policy = type("Fatal", (), {"act": lambda self, states: os._exit(1)})()
+    with pytest.raises(wcmdp.WCMDPError, match="a worker process died"):
+        wcmdp.simulate(load("cycle3"), policy, workers=2)
+
+
 def test_errors_come_back_from_workers():
     model = load("cycle3")
     with ThreadPoolExecutor(1) as pool:

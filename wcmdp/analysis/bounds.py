@@ -157,12 +157,13 @@ def _bound(
     room = 1 - epsilon / span if span else 1.0
     needed = None
     if room > 0:
-        root = (noise + math.sqrt(noise**2 + 4 * rounding * room)) / (2 * room)
-        needed = math.floor(root**2) + 1 if span else 1
+        root = (noise + math.hypot(noise, 2 * math.sqrt(rounding * room))) / (2 * room)
+        needed = math.floor(min(root, 1e150) ** 2) + 1 if span else 1
     if sum(terms) < span or not span:
         reason = f"applies, and is {sum(terms) / (span or 1):.2%} of the reward span"
     elif needed:
-        reason = f"applies, but is vacuous (above the reward span {span:.4g}) below {needed:,} arms"
+        many = f"{needed:,}" if needed < 10**12 else f"{needed:.2g}"
+        reason = f"applies, but is vacuous (above the reward span {span:.4g}) below {many} arms"
     else:
         reason = "applies, but is vacuous for any number of arms at this horizon"
     return GapBound(*terms, True, reason, span, needed, paper)

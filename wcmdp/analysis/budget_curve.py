@@ -27,7 +27,7 @@ class BudgetCurve:
     prices
         The slope of the bound: what one more unit in every step adds to it.
     current
-        The model's own budget.
+        The model's own budget, or NaN if that varies by period.
     """
 
     resource: str
@@ -87,7 +87,9 @@ def budget_curve(
         read_only(points.flatten()),
         read_only(bounds),
         read_only(prices),
-        float(arrays.bounds[k]),
+        np.nan
+        if name in (getattr(arrays.criterion, "budgets", None) or ())
+        else float(arrays.bounds[k]),
     )
 
 

@@ -50,7 +50,10 @@ class Diagnosis:
     summary: str
 
     def __getitem__(self, name: str) -> Finding:
-        return {finding.name: finding for finding in self.assumptions + self.theorems}[name]
+        findings = {finding.name: finding for finding in self.assumptions + self.theorems}
+        if name not in findings:
+            raise KeyError(f"{name!r}; the findings are {listed(findings, 20)}")
+        return findings[name]
 
     def __repr__(self) -> str:
         sections = {f"Type {show(name)}": found for name, found in self.types.items()}

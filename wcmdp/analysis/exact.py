@@ -7,7 +7,7 @@ import numpy as np
 
 from wcmdp.analysis.count_space import CountSpace
 from wcmdp.analysis.decisions import Decisions
-from wcmdp.common import Bools, Floats, Ints
+from wcmdp.common import Bools, Floats, Ints, finite_number
 from wcmdp.errors import InfeasibleError, LimitError, ModelError, SolverError
 from wcmdp.lp.chain import solve_chain
 from wcmdp.lp.conflict import infeasible
@@ -118,7 +118,7 @@ def _set_up(model: WeaklyCoupledMDP, n_arms: Any, initial: Any) -> tuple[Arrays,
 
 
 def _afford(work: float, limit: float) -> None:
-    if work > limit:
+    if limit != np.inf and work > finite_number("work_limit", limit):
         raise LimitError(
             f"the exact value takes about {work:.1e} multiply-adds, past the limit of {limit:.1e}; "
             "use fewer arms, or raise work_limit"

@@ -53,13 +53,15 @@ class Search:
         self, overlap: float, start: SupportsInt, idle_start: SupportsInt, choice: Ints
     ) -> None:
         if overlap < self.high:
-            self.high = max(float(overlap), 0.0)
+            self.high = max(0.0, float(overlap))
             self.start, self.idle_start, self.choice = int(start), int(idle_start), choice
 
     def closed(self, low: float) -> "Search":
         """Finish, given a bound on all that was not searched."""
         self.high = min(self.high, 1.0)
-        self.low = self.high if low >= self.high - _NOISE else max(float(low), 0.0)
+        self.low = (
+            self.high if low >= self.high - min(_NOISE, 1e-9 * self.high) else max(float(low), 0.0)
+        )
         return self
 
 
@@ -133,7 +135,7 @@ def fixed_sequences(arrays: Arrays, k: int, work: Work) -> Search:
         bounds, rows, histories = stack.pop()
         if len(bounds) > size:
             stack.append((bounds[size:], rows[size:], histories[size:]))
-        keep = np.flatnonzero(bounds[:size] < search.high - _NOISE * (search.high > 0))
+        keep = np.flatnonzero(bounds[:size] < search.high * (1 - _NOISE))
         if not len(keep):
             continue
         if not work.spend(len(matrices) * (len(keep) * n * (n + 40) + 10 * _CALL)):
@@ -181,15 +183,16 @@ def adaptive_choices(arrays: Arrays, reach: Reach, work: Work) -> Search:
         starts, sets = starts[keep], sets[keep]
         slopes, heights, errors = _chords(reach, *np.divmod(starts, n), sets)
         guesses = slopes > 0.5
-        chances = np.vstack([slopes, guesses]).T
+        chances = np.vstack(
+            [slopes, guesses - 1.0]
+        ).T  # the chance of missing B, negated: no cancellation
         for _ in range(reach.k):
             chances = backed_up(arrays, chances)
         relaxed, best = np.hsplit(chances, 2)
         idle = reach.idle @ guesses.T
-        overlaps = 1 - best.max(axis=0) + idle.min(axis=0)
+        overlaps = -best.max(axis=0) + idle.min(axis=0)
         i = overlaps.argmin()
-        overlap = overlaps[i] if overlaps[i] > _NOISE or floors[order[0]] > 0 else 0.0
-        search.offer(overlap, best[:, i].argmax(), idle[:, i].argmin(), guesses[i].astype(int))
+        search.offer(overlaps[i], best[:, i].argmax(), idle[:, i].argmin(), guesses[i].astype(int))
 
         bounds = np.maximum(bounds[keep], 1 - relaxed[starts // n, range(len(keep))] - heights)
         parents = np.argsort(bounds, kind="stable")
@@ -198,7 +201,8 @@ def adaptive_choices(arrays: Arrays, reach: Reach, work: Work) -> Search:
         children[rows, errors[parents].argmax(axis=1)] = rows % 2
         if len(parents):
             stack.append((bounds[parents], starts[parents], children))
-    return search.closed(np.inf)
+    # Branches were dropped to an absolute tolerance, which says nothing of a tiny overlap.
+    return search.closed(np.inf if search.high > 1e4 * _NOISE else floors[order[0]])
 
 
 def _chords(reach: Reach, start: Ints, idle_start: Ints, sets: np.ndarray) -> tuple[Floats, ...]:

@@ -125,7 +125,8 @@ def _loose_pair(arrays: Arrays, optimum: Optimum) -> int | None:
 
 def _degeneracy(arrays: Arrays, actions_used: np.ndarray, n_tight: int, independent: bool) -> str:
     if not actions_used.all():
-        return f"the optimum never visits {arrays.name_state(int(actions_used.argmin()))}"
+        empty = arrays.name_state(int(actions_used.argmin()))
+        return f"the optimum has no arms in {empty}, or a fraction under {ZERO:g}"
     mixed = np.flatnonzero(actions_used > 1)
     where = arrays.name_state(mixed[0]) if len(mixed) == 1 else counted(len(mixed), "state")
     text = f"with {counted(n_tight, 'tight limit')}, the optimum mixes actions in {where}"

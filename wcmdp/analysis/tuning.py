@@ -75,6 +75,8 @@ def tune_horizon(
     arrays, rng, venue = arrays_of(model), generator(seed), Venue(workers, executor, progress)
     one_of("method", method, ("auto", "exact", "simulation"))
     n_arms = checked_arms(arrays, n_arms)
+    if not isinstance(horizons, Iterable):
+        raise ModelError(f"horizons must be a list of horizons, got {horizons!r}")
     wanted = {whole_number("a horizon", horizon) for horizon in horizons}
     if not wanted:
         raise ModelError("horizons must hold at least one horizon")

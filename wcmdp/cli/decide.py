@@ -52,6 +52,9 @@ def fit(
     ] = None,
     discount: Annotated[float | None, option("Maximise a discounted total.")] = None,
     prior: Annotated[float | None, option("Transitions to add to every count.")] = None,
+    absorbing: Annotated[
+        list[str] | None, option("A state that is never left; repeatable.")
+    ] = None,
     step: Annotated[
         str | None, option("The time between records: a number, day, week, month.")
     ] = None,
@@ -79,6 +82,7 @@ def fit(
         type=kind or None,
         rewards=rewards,
         prior=prior,
+        absorbing=absorbing or (),
         step=step,
         criterion=None if discount is None else wcmdp.Discounted(discount),
         resamples=resamples,
@@ -102,7 +106,10 @@ def _costs(resources: list[Any], words: list[str] | None, table: Path | None) ->
         if name not in [resource.name for resource in resources]:
             raise ModelError(f"--cost names {name!r}, which needs --budget {name}=AMOUNT")
         costs.setdefault(name, {})[action] = amount
-    for name in (resource.name for resource in resources if resource.name not in costs):
+    rest = [resource.name for resource in resources if resource.name not in costs]
+    if table is not None and not rest:
+        raise ModelError("--costs has no budget left to give costs for")
+    for name in rest:
         if table is None:
             raise ModelError(f"the budget {name!r} needs --cost {name}:ACTION=AMOUNT, or --costs")
         costs[name] = table
@@ -146,8 +153,12 @@ def act(
 
     pairs = arrays.pair_index[roster.states, [arrays.actions.index(a) for a in actions]]
     indices = optimum_of(arrays).indices(arrays, period or 0)[pairs]
-    header = [arm, state, "action", "index"]
-    rows = list(zip(roster.ids, labels, actions, indices, strict=True))
+    columns: dict[str, Any] = {"arm": roster.ids} | (
+        {"type": types} if arrays.kind == "types" else {}
+    )
+    columns |= {"state": labels, "action": actions, "index": indices}
+    header = [{"arm": arm, "type": kind, "state": state}.get(role, role) for role in columns]
+    rows = list(zip(*columns.values(), strict=True))
     available = (arrays.bounds_in(period or 0) * len(rows)).tolist()
     spending = [
         (resource.name, float(used), totals.get(resource.name, share))
@@ -168,8 +179,9 @@ def act(
             write_csv(draft, [header, *rows])
         emit(summary, record, as_json)
     elif as_json:
-        keys = ("arm", "state", "action", "index")
-        emit(summary, record | {"actions": [dict(zip(keys, r, strict=True)) for r in rows]}, True)
+        emit(
+            summary, record | {"actions": [dict(zip(columns, r, strict=True)) for r in rows]}, True
+        )
     else:
         print(csv_text([header, *rows], for_terminal=sys.stdout.isatty()), end="")
         print(summary, file=sys.stderr)

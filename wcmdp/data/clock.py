@@ -30,8 +30,8 @@ class Clock(NamedTuple):
 
 def clock_of(arms: Ints, time: Column, step: Any, date_format: Any, decimal: Any) -> Clock:
     """`step` is a number, a calendar period, or None for the shortest interval in the log."""
-    if isinstance(step, datetime.timedelta):
-        step = step / datetime.timedelta(days=1)
+    if isinstance(step, datetime.timedelta | np.timedelta64):
+        step = float(np.timedelta64(step) / np.timedelta64(1, "D"))
     if isinstance(step, str) and step not in _CALENDAR:
         with suppress(ValueError):
             step = float(step)
@@ -42,7 +42,8 @@ def clock_of(arms: Ints, time: Column, step: Any, date_format: Any, decimal: Any
     if not isinstance(step, str | None) and finite_number("step", step) <= 0:
         raise ModelError(f"step must be more than 0, got {show(step)}")
 
-    values = _values(time.filled(), date_format, decimal)
+    by_calendar = step not in ("minute", "hour") if isinstance(step, str) else (step or 0) >= 1
+    values = _values(time.filled(), date_format, decimal, by_calendar)
     ticks, unit, size = _ticks(values, step, arms, time)
     ticks = ticks[time.codes]
     order = np.lexsort((ticks, arms))
@@ -72,12 +73,12 @@ def clock_of(arms: Ints, time: Column, step: Any, date_format: Any, decimal: Any
     return Clock(order, same_arm & (intervals == 0), follows, name)
 
 
-def _values(time: Column, date_format: Any, decimal: Any) -> np.ndarray:
+def _values(time: Column, date_format: Any, decimal: Any, by_calendar: bool) -> np.ndarray:
     date_format = date_format or digit_format(time)
     sample = time.values[:: max(1, len(time.values) // 50)]
     numeric = [is_number(v) if isinstance(v, str) else isinstance(v, int | float) for v in sample]
     if date_format or (time.values.dtype.kind not in "iuf" and np.mean(numeric) < 0.5):
-        return dates_in(time, date_format)
+        return dates_in(time, date_format, by_calendar)
     return numbers_in(time, decimal)
 
 

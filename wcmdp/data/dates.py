@@ -1,8 +1,8 @@
 """Read a column of dates, in whichever one spelling fits them all."""
 
 import re
+from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ import pandas as pd
 from wcmdp.data.table import Column
 from wcmdp.errors import ModelError
 
+_UNIT = "datetime64[us]"
+_OFFSET = re.compile(r"(:\d\d(?:\.\d+)?) ?(?:Z|[+-]\d\d(?::?\d\d)?)$")
 _ISO = "ISO8601"
 _WEEK = "%G-W%V"
 _DAYS = [
@@ -53,15 +55,29 @@ def digit_format(column: Column) -> str | None:
     return None
 
 
-def dates_in(column: Column, date_format: str | None) -> np.ndarray:
-    """One `datetime64[us]` for each of `column.values`."""
+def dates_in(column: Column, date_format: str | None, by_calendar: bool) -> np.ndarray:
+    """One `datetime64[us]` for each of `column.values`.
+
+    With time zones, they are local times if `by_calendar` or if all fall at one time of day, so
+    that summer time is no gap; otherwise they are in UTC.
+    """
     values = column.values
-    if values.dtype.kind == "M":
-        return values.astype("datetime64[us]")
-    if isinstance(values[0], pd.Period):
-        return _naive(pd.PeriodIndex(values).to_timestamp())
-    if isinstance(values[0], pd.Timestamp) and all(isinstance(v, pd.Timestamp) for v in values):
-        return _naive(pd.DatetimeIndex(values))
+    if values.dtype.kind in "Mm":
+        return (values if values.dtype.kind == "M" else values + np.datetime64(0, "s")).astype(
+            _UNIT
+        )
+    if all(isinstance(value, pd.Period) for value in values):
+        return pd.PeriodIndex(values).to_timestamp().to_numpy().astype(_UNIT)
+    if not _OFFSET.search(str(values[0])) or "%z" in (date_format or ""):
+        return _read(column, date_format)
+    bare = np.array([_OFFSET.sub(r"\1", str(value)) for value in values], dtype="T")
+    local = _read(replace(column, values=bare), date_format)
+    same_hour = not np.ptp(local - local.astype("datetime64[D]"))
+    return local if by_calendar or same_hour else _read(column, date_format)
+
+
+def _read(column: Column, date_format: str | None) -> np.ndarray:
+    values = column.values
     formats = [date_format] if date_format else _candidates(str(values[0]))
     readings = {name: _parse(values, name) for name in formats}
     fitting = [name for name, dates in readings.items() if not np.isnat(dates).any()]
@@ -91,17 +107,8 @@ def _parse(values: np.ndarray, name: str) -> np.ndarray:
         texts = [str(value).strip() + suffix for value in values[first : first + 500_000]]
         texts = [text if text.lower() not in ("now", "today") else "" for text in texts]
         try:
-            parts.append(
-                _naive(pd.to_datetime(texts, format=name + day, errors="coerce", utc=True))
-            )
+            dates = pd.to_datetime(texts, format=name + day, errors="coerce", utc=True)
         except (ValueError, re.error) as error:
             raise ModelError(f"the date format {name!r} cannot be used: {error}") from None
+        parts.append(dates.tz_localize(None).to_numpy().astype(_UNIT))
     return np.concatenate(parts)
-
-
-def _naive(dates: Any) -> np.ndarray:
-    """Local dates if all fall at one time of day, so that summer time is no gap; otherwise UTC."""
-    local = dates.tz_localize(None)
-    if dates.tz is not None and (local - local.normalize()).nunique() > 1:
-        local = dates.tz_convert(None)
-    return local.to_numpy().astype("datetime64[us]")

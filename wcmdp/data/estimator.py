@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from wcmdp.common import (
+    Bools,
     Floats,
     Ints,
     Label,
@@ -38,15 +39,19 @@ class Estimator:
     """Maximum likelihood: each probability is a count over its row's total, after the prior."""
 
     log: Log
-    rewards: Floats  # (S, A), NaN where the log's are wanted
+    rewards: Floats  # (types, S, A), NaN where the log's are wanted
     resources: tuple[Resource, ...]
     costs: dict[str, Floats]
     prior: Floats
+    absorbing: Bools  # (S,)
     criterion: Criterion
 
     def __post_init__(self) -> None:
         self.whole = self.log.tally(np.ones(len(self.log.arm_type)))
-        self.own_states = [np.flatnonzero(seen | self.prior.any()) for seen in self.log.visited]
+        self.own_states = [np.flatnonzero(seen | (not self.log.types)) for seen in self.log.visited]
+        moves = self.whole.transitions.sum(axis=(0, 2)) * ~np.eye(len(self.absorbing), dtype=bool)
+        for s in np.flatnonzero(self.absorbing & moves.any(axis=1))[:1]:
+            raise ModelError(f"state {show(self.log.states[s])} is not absorbing: arms leave it")
 
     def model(self, tally: Tally) -> WeaklyCoupledMDP:
         if self.log.types is None:
@@ -92,19 +97,24 @@ class Estimator:
         states = [log.states[s] for s in own]
         of_type = "" if log.types is None else f" of type {show(log.types[i])}"
         weights = (tally.transitions[i] + self.prior)[own][..., own]
-        allowed, costs = weights.any(axis=2), {k: table[own] for k, table in self.costs.items()}
-        free = allowed & (sum(costs.values(), 0 * allowed) == 0)
-        for s in np.flatnonzero(~free.any(axis=1))[:1]:
+        costs, stays = {k: table[i, own] for k, table in self.costs.items()}, self.absorbing[own]
+        free = sum(costs.values(), np.zeros(weights.shape[:2])) == 0
+        for s in np.flatnonzero(stays):
+            weights[s] = 0.0
+            weights[s, :, s] = free[s]
+        allowed = weights.any(axis=2)
+        for s in np.flatnonzero(~(allowed & free).any(axis=1))[:1]:
             raise ModelError(
                 f"the log never shows where state {show(states[s])}{of_type} leads under an action "
-                "that costs nothing; merge it with another state, or give a prior"
+                "that costs nothing; merge it with another, mark it absorbing, or give a prior"
             )
-        rewards, sums, counts = self.rewards[own], tally.reward_sums[i], tally.reward_counts[i]
+        rewards, sums, counts = self.rewards[i, own], tally.reward_sums[i], tally.reward_counts[i]
         unseen = ~tally.transitions[i][own].any(axis=2)
         with np.errstate(invalid="ignore"):  # no data gives NaN, which the next source fills
             rewards = np.where(np.isnan(rewards), (sums / counts)[own], rewards)
-            for mean in ((sums.sum(1) / counts.sum(1))[own, None], sums.sum() / counts.sum()):
-                rewards = np.where(np.isnan(rewards) & unseen, mean, rewards)
+            in_state = (sums.sum(axis=1) / counts.sum(axis=1))[own]
+            overall = np.where(np.isnan(in_state) & ~stays, sums.sum() / counts.sum(), in_state)
+            rewards = np.where(np.isnan(rewards) & unseen, overall[:, None], rewards)
         for s, a in np.argwhere(allowed & np.isnan(rewards))[:1]:
             raise ModelError(
                 f"there is no reward for state {show(states[s])}{of_type} under action "

@@ -20,6 +20,7 @@ from wcmdp.common import (
 )
 from wcmdp.data.beside import PairTables
 from wcmdp.data.estimator import Estimator, checked_prior
+from wcmdp.data.labels import Matcher
 from wcmdp.data.log import count_log
 from wcmdp.data.table import read_columns
 from wcmdp.errors import ModelError
@@ -84,7 +85,7 @@ class Fit:
         rows: list[list[Any]] = [["transitions from", *arrays.actions]]
         for s, state in enumerate(arrays.states[:_MOST_PRINTED_STATES]):
             cells = zip(seen[s], arrays.pair_index[s] >= 0, strict=True)
-            rows.append([state, *(f"{n:,}" if n else "prior" if ok else "-" for n, ok in cells)])
+            rows.append([state, *(f"{n:,}" if n else "assumed" if ok else "-" for n, ok in cells)])
         lines = [
             f"{counted(self.n_rows, 'row')}, {counted(self.n_arms, 'arm')}, "
             f"{counted(int(seen.sum()), 'transition')}, {counted(self.n_gaps, 'gap')}; "
@@ -121,6 +122,7 @@ def fit(
     states: Sequence[Label] | None = None,
     actions: Sequence[Label] | None = None,
     prior: Any = None,
+    absorbing: Sequence[Label] = (),
     step: Any = None,
     criterion: Criterion | None = None,
     resamples: int = 200,
@@ -143,12 +145,14 @@ def fit(
         For each resource name, `{action: amount}` or any form that `rewards` takes.
     rewards
         In place of the log's: `{state: r}`, `{(state, action): r}`, a function of state and action,
-        an (S, A) array, or a table with the columns `state`, `action` and `reward`.
+        an (S, A) array, or a table with the columns `type`, `state`, `action` and `reward`.
     states, actions
         The labels, in order. By default, those in the log, sorted.
     prior
         Transitions to add to every count: a number, or an (S, A, S) array. An unseen pair is then
         allowed, and earns its state's mean reward unless `rewards` says otherwise.
+    absorbing
+        States that are never left, such as one with which an arm's record ends.
     step
         The time from one record to the next: a number (of days, for dates) or `"day"`, `"week"`,
         `"month"` and the like. By default, the shortest interval. A longer interval is a gap.
@@ -161,6 +165,8 @@ def fit(
     resamples = whole_number("resamples", resamples, least=0)
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
+    if isinstance(absorbing, str):
+        absorbing = [absorbing]
     if not isinstance(costs, Mapping):
         raise ModelError(f"costs must map resource names to amounts, got {show(costs)}")
     required, optional = {"arm": arm, "time": time, "state": state, "action": action}, {}
@@ -177,14 +183,17 @@ def fit(
         read_columns(log, required, optional, encoding), labels, step, date_format, decimal
     )
 
-    headers = {"state": state, "action": action}
-    tables = PairTables(data.states, data.actions, headers, encoding, decimal)
+    headers = {"type": type or "type", "state": state, "action": action}
+    ordered = [role for role, given in labels.items() if given]
+    tables = PairTables(data, headers, ordered, list(costs), encoding, decimal)
+    ends = [Matcher(data.states).label("absorbing state", each) for each in absorbing]
     estimator = Estimator(
         data,
         tables.read("rewards", rewards, "reward"),
         resources,
         {k: np.nan_to_num(tables.read(f"the costs of {show(k)}", costs[k], k)) for k in costs},
         checked_prior(prior, data),
+        np.array([each in ends for each in data.states]),
         Average() if criterion is None else criterion,
     )
     model = estimator.model(estimator.whole)

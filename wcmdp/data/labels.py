@@ -11,8 +11,7 @@ from wcmdp.common import Ints, Label, listed, show
 from wcmdp.data.table import Column
 from wcmdp.errors import ModelError
 
-_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_WHOLE_WITH_ZEROS = re.compile(r"(-?[0-9]+)[.,]0+")
+_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+|,(?![0-9]{3}$)[0-9]+)?")
 
 
 class Matcher:
@@ -22,6 +21,10 @@ class Matcher:
         self.labels = tuple(labels)
         self._own = {label: i for i, label in enumerate(self.labels)}
         self._exact, self._loose = self._by(_text), self._by(_folded)
+
+    def is_ambiguous(self, value: Any) -> bool:
+        """Whether several labels differ from `value` only in how they were typed."""
+        return self._loose.get(_folded(value)) == -1
 
     def find(self, value: Any) -> int:
         """The position of the label that `value` stands for, or -1."""
@@ -53,13 +56,13 @@ def labels_in(column: Column, role: str, given: Sequence[Label] | None) -> tuple
     if given is None:
         blank = column.blank
         given = column.values[~blank].tolist()
-        if column.is_text and all(map(_WHOLE.fullmatch, given)):
-            given = list(map(int, given))
-        elif all(isinstance(v, float) and v.is_integer() for v in given):
+        if column.is_text and all(map(_NUMBER.fullmatch, given)):
+            given = [float(text.replace(",", ".")) for text in given]
+        if all(isinstance(v, float) and v.is_integer() for v in given):
             given = list(map(int, given))  # pandas makes floats of whole numbers beside a blank
-        twins = Matcher(given)._loose
+        twins = Matcher(given)
         column.refuse(
-            np.array([twins.get(_folded(value)) == -1 for value in column.values]) & ~blank,
+            np.array([twins.is_ambiguous(value) for value in column.values]) & ~blank,
             f"is also spelled another way; mend it or, if they do differ, list the {role}s",
         )
         given = sorted(given, key=natural_order)
@@ -80,5 +83,6 @@ def _text(label: Label) -> str:
 
 
 def _folded(label: Label) -> str:
-    text = " ".join(_text(label).split()).casefold()
-    return whole[1] if (whole := _WHOLE_WITH_ZEROS.fullmatch(text)) else text
+    """Without what typing varies: case, spacing, width, a full stop, a number's spelling."""
+    text = " ".join(unicodedata.normalize("NFKC", str(label)).split()).casefold().removesuffix(".")
+    return repr(float(text.replace(",", "."))) if _NUMBER.fullmatch(text) else text

@@ -2,6 +2,7 @@
 
 import json
 import math
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -50,8 +51,8 @@ def load(path: PathLike, *, encoding: str | None = None) -> WeaklyCoupledMDP:
 def _model(document: Any) -> Arrays:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ModelError(f'not a model file, which has "format": "{FORMAT}"')
-    version = document.get("version")
-    if type(version) is not int or version < 1:
+    version: Any = document.get("version")
+    if type(version) not in (int, float) or not (version >= 1 and version % 1 == 0):
         raise ModelError(f'"version" must be a whole number from 1, got {show(version)}')
     if version > VERSION:
         raise ModelError(
@@ -139,6 +140,8 @@ def _arm(entry: dict, resources: tuple[Resource, ...]) -> Arrays:
             {_position(kind, key, indices[kind]): n for key, n in _by_label(given).items()}
             for kind, given in (("state", pair["next"]), ("resource", pair.get("cost", {})))
         )
+        if len(moves) < len(pair["next"]):
+            raise ModelError('a state comes twice in "next"')
         records[s, a] = Record(moves, _number(pair["reward"]), costs)
 
     _each(entry, "pairs", read)
@@ -242,9 +245,13 @@ def _by_label(given: Any) -> dict[Label, float]:
 
 
 def _position(kind: str, label: Label, index: dict[Label, int]) -> int:
-    if label not in index:
-        raise ModelError(f"unknown {kind} {show(label)}; the {kind}s are {listed(index)}")
-    return index[label]
+    if label in index:
+        return index[label]
+    forms: Any = ("NFC", "NFD") if isinstance(label, str) else ()
+    for form in forms:  # editors store accents both ways
+        if (same := unicodedata.normalize(form, label)) in index:
+            return index[same]
+    raise ModelError(f"unknown {kind} {show(label)}; the {kind}s are {listed(index)}")
 
 
 def _require_room(entries: int) -> None:

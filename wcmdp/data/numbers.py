@@ -34,17 +34,23 @@ def numbers_in(column: Column, decimal: str | None = None) -> Floats:
         if len(readings) == 2 and not any(unread.values()):
             differ = (readings["."] != readings[","]) & ~blank
             texts = map(str, column.values[differ])
-            # In a file with commas between its fields, 1.234 is not in doubt.
-            if column.delimiter == ";" or any("," in text for text in texts):
+            if _dots_in_doubt(column) or any("," in text for text in texts):
                 column.refuse(differ, "may have a decimal mark or a thousands mark; give `decimal`")
     column.refuse(~np.isfinite(numbers) & ~blank, "is not a finite number, written like the others")
     return numbers
 
 
+def _dots_in_doubt(column: Column) -> bool:
+    """Whether 1.234 may be a thousand: between semicolons, or between tabs and beside 980."""
+    if column.delimiter == "\t":
+        return bool(np.strings.isdigit(column.values).any())
+    return column.delimiter == ";"
+
+
 def _plain(column: Column, decimal: str | None) -> Any:
     """The quick way, for text that is all ordinary floats beyond doubt; otherwise None."""
     texts = column.values
-    in_doubt = decimal == "," or (decimal is None and column.delimiter == ";")
+    in_doubt = decimal == "," or (decimal is None and _dots_in_doubt(column))
     if not column.is_text or in_doubt or (np.strings.find(texts, "_") >= 0).any():
         return None
     numbers, filled = np.full(len(texts), np.nan), ~column.blank

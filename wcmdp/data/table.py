@@ -37,6 +37,7 @@ class Column:
     codes: np.ndarray
     values: np.ndarray
     locate: Callable[[int], str]  # from a row to the words that place it
+    header: tuple[Any, ...]  # of the whole table
     delimiter: str = ","
 
     @property
@@ -96,7 +97,14 @@ def read_columns(
     places = _places(list(frame.columns), required, names, "the table")
     if frame.empty:
         raise ModelError("the table has no rows")
-    return {role: _of_series(frame.iloc[:, place]) for role, place in places.items()}
+    return {
+        role: _of_series(frame.iloc[:, place], tuple(frame.columns))
+        for role, place in places.items()
+    }
+
+
+def same_name(one: Any, other: Any) -> bool:
+    return _key(one) == _key(other)
 
 
 def _key(name: Any) -> str:
@@ -122,16 +130,18 @@ def _places(
     return places
 
 
-def _of_series(series: Any) -> Column:
+def _of_series(series: Any, header: tuple[Any, ...]) -> Column:
     try:
         codes, first = pd.factorize(series, use_na_sentinel=False)
     except TypeError as error:
         raise ModelError(f"the column {show(series.name)} must hold labels: {error}") from None
     values = np.asarray(first, dtype=object if getattr(first, "tz", None) else None)
-    if values.dtype.kind not in "biufM":
+    if values.dtype.kind not in "biufMm":
         values = values.astype(object)
+        for i, value in enumerate(values):
+            values[i] = value.strip(_SPACE) or None if isinstance(value, str) else value
     labels = series.index
-    return Column(str(series.name), codes, values, lambda row: f"row {show(labels[row])}")
+    return Column(str(series.name), codes, values, lambda row: f"row {show(labels[row])}", header)
 
 
 def _read_file(
@@ -154,7 +164,13 @@ def _read_file(
     if not numbers:
         raise ModelError(f"{path}, line {above + 1}: there are no rows below the header")
     return {
-        role: Column(names[role], *each.result(), lambda i: f"{path}, line {numbers[i]}", delimiter)
+        role: Column(
+            names[role],
+            *each.result(),
+            lambda i: f"{path}, line {numbers[i]}",
+            tuple(header),
+            delimiter,
+        )
         for role, each in gatherers.items()
     }
 
@@ -209,8 +225,10 @@ def _rows(
 def _is_data(row: list[str], names: list[str], delimiter: str) -> bool:
     """False for a blank row or the header again. Raises for a row that does not fit the header."""
     cells, width = [cell.strip(_SPACE) for cell in row], len(names)
-    if any(later.count(delimiter) >= width - 1 for c in cells for later in c.splitlines()[1:]):
-        raise csv.Error("a quotation mark opens here, and takes in the rows below")
+    for cell in row:
+        like_rows = sum(later.count(delimiter) == width - 1 for later in cell.splitlines()[1:])
+        if like_rows + cell.endswith(("\n", "\r")) >= 2:
+            raise csv.Error("a quotation mark opens here, and takes in the rows below")
     if not any(cells) or cells[:width] == names:
         return False
     if len(row) < width or any(cells[width:]):

@@ -23,7 +23,8 @@ def worth_decomposing(arrays: Arrays, periods: int) -> bool:
     """Whether pricing is likely to beat handing the whole LP to HiGHS."""
     many_types = len(arrays.types) >= 20 and periods * arrays.n_pairs >= 1500
     large_arm = arrays.n_states > 150 and arrays.transitions.nnz > 30_000
-    return (many_types or large_arm) and periods * len(arrays.bounds) <= 200
+    few_prices = periods * len(arrays.bounds) <= 200
+    return (many_types or large_arm) and (few_prices or periods * arrays.n_pairs > 20_000)
 
 
 def solve_stationary(problem: Stationary, tolerance: float) -> tuple[Floats, Mixture]:
@@ -51,7 +52,9 @@ def solve_stationary(problem: Stationary, tolerance: float) -> tuple[Floats, Mix
         return columns
 
     bounds = arrays.bounds[None]
-    mixture = generate_columns(arrays, oracle, bounds, 0 * bounds, tolerance, "in the long run")
+    mixture = generate_columns(
+        arrays, oracle, bounds, 0 * bounds, tolerance, arrays.rewards.min(), "in the long run"
+    )
     occupancy = np.zeros(arrays.n_pairs)
     for call, group in np.argwhere(mixture.weights):
         prices, choices = policies[call]
@@ -81,8 +84,9 @@ def solve_horizon(
         work = arrays.transitions.nnz * problem.periods
         return _on_every_core(lambda types: follow(prices, types), groups, work)
 
-    where = "from this distribution"
-    mixture = generate_columns(arrays, oracle, problem.bounds, start, tolerance, where)
+    where, weights = "from this distribution", problem.weights
+    least = weights[:-1].sum() * arrays.rewards.min() + weights[-1] * problem.terminal.min()
+    mixture = generate_columns(arrays, oracle, problem.bounds, start, tolerance, least, where)
     # Only prices were kept, so that memory does not grow with the rounds; replay those in use.
     for call, group in np.argwhere(mixture.weights):
         follow(calls[call], groups[group], mixture.weights[call, group])

@@ -2,7 +2,12 @@
 
 import functools
 import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import highspy
 import numpy as np
@@ -12,6 +17,8 @@ from wcmdp.common import Bools, Floats, Ints
 from wcmdp.errors import InfeasibleError, LimitError, SolverError
 
 TOLERANCE = 1e-9
+_INTERRUPTIBLE_ENTRIES = 100_000  # a smaller LP ends before Ctrl-C would be missed
+_MOST_INTEGER_SECONDS = 10.0
 _Status = highspy.HighsModelStatus
 
 # `threads` is left alone: HiGHS fails if it differs from what the process used first.
@@ -22,7 +29,9 @@ _OPTIONS = {
     "mip_feasibility_tolerance": TOLERANCE,
     "mip_rel_gap": 0.0,
     "mip_abs_gap": 1e-7,
-    "mip_max_nodes": 20_000,  # a limit on nodes, unlike one on time, gives the same answer each run
+    # Limits on nodes give the same answer in every run. The one on time gives an error only.
+    "mip_max_stall_nodes": 100,
+    "mip_max_nodes": 20_000,
     # Programs arrive scaled. Scaling again would make HiGHS solve twice, at these tolerances.
     "simplex_scale_strategy": 0,
     "simplex_strategy": 1,  # dual
@@ -60,10 +69,21 @@ class LinearProgram:
 class Solver:
     """One program kept inside HiGHS, so that each solve starts from the last one's basis."""
 
-    def __init__(self, program: LinearProgram, presolve: bool = False) -> None:
+    def __init__(
+        self, program: LinearProgram, presolve: bool = False, primal: bool = False
+    ) -> None:
+        """`primal` suits a program that changes in its columns, not in its right-hand side."""
         self._highs = highspy.Highs()
         self._options = _OPTIONS | {"presolve": "on" if presolve else "off"}
+        if primal:
+            self._options["simplex_strategy"] = 4
+        if program.integer is not None:
+            self._options["time_limit"] = _MOST_INTEGER_SECONDS
+        if np.abs(program.matrix.data).max(initial=0) > 1e4:  # an outlier among the costs
+            self._options["simplex_scale_strategy"] = 2
         self._set(self._options)
+        self._n_entries = program.matrix.nnz
+        self._is_integer = program.integer is not None
         n_rows = len(program.row_low)
         none = np.zeros(0, dtype=np.int32)
         starts = np.zeros(n_rows, dtype=np.int32)
@@ -107,19 +127,25 @@ class Solver:
         self._highs.changeColsCost(len(leading), np.arange(len(leading), dtype=np.int32), leading)
 
     def solve(self) -> Floats:
-        """Return an optimal point, or raise: no other status is ever trusted."""
-        self._highs.run()
-        status = self._highs.getModelStatus()
-        if status == _Status.kSolutionLimit:
-            raise LimitError(f"an integer program passed {_OPTIONS['mip_max_nodes']:,} nodes")
+        """Return an optimal point, or raise.
+
+        The one exception is an integer program at its node limit, which gives the best whole point
+        found. Callers check those against the limits.
+        """
+        status = self._run()
+        if status == _Status.kSolutionLimit and (found := self._highs.getSolution()).value_valid:
+            return np.array(found.col_value)
+        if status in (_Status.kSolutionLimit, _Status.kTimeLimit):
+            raise LimitError("an integer program passed its limit with no answer")
+        if status == _Status.kInfeasible and self._is_integer:
+            raise InfeasibleError("the program has no feasible point")
         # A warm start now and then ends as "unknown", and a cold one mends it.
         for options in _RETRIES:
             if status in (_Status.kOptimal, _Status.kUnbounded):
                 break
             self._highs.clearSolver()
             self._set(options)
-            self._highs.run()
-            status = self._highs.getModelStatus()
+            status = self._run()
             self._set(self._options)
             if status == _Status.kInfeasible:
                 raise InfeasibleError("the program has no feasible point")
@@ -141,6 +167,38 @@ class Solver:
         _, basic = self._highs.getBasicVariables()
         return np.sort(np.where(basic < 0, self._highs.getNumCol() - 1 - basic, basic))
 
+    def _run(self) -> Any:
+        large = self._is_integer or self._n_entries > _INTERRUPTIBLE_ENTRIES
+        with _interruptible(self._highs) if large else nullcontext():
+            self._highs.run()
+        return self._highs.getModelStatus()
+
     def _set(self, options: dict) -> None:
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
+
+
+@contextmanager
+def _interruptible(highs: Any) -> Iterator[None]:
+    """Let Ctrl-C stop a solve. Python handles a signal only while it runs, here in a callback."""
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    pressed: list[Any] = []
+
+    def poll(event: Any) -> None:
+        event.data_in.user_interrupt = bool(pressed)
+
+    hooks = highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt
+    signal.signal(signal.SIGINT, lambda *received: pressed.append(received))
+    try:
+        for hook in hooks:
+            hook.subscribe(poll)
+        yield
+    finally:
+        for hook in hooks:
+            hook.unsubscribe(poll)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed:
+        raise KeyboardInterrupt

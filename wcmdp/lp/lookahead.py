@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from wcmdp.common import Floats, float_array, one_of, whole_number
+from wcmdp.common import Floats, float_array, in_label_order, is_series, one_of, whole_number
 from wcmdp.errors import LimitError, ModelError
 from wcmdp.lp.optimum import Optimum, optimum_of
 from wcmdp.lp.problem import Horizon
 from wcmdp.model.arrays import Arrays
 
 DEFAULT_HORIZON = 10
+DEFAULT_FINITE_HORIZON = 30  # each period has an LP of its own, so long ones would cost T²
 MOST_PERIODS = 100_000
 
 
@@ -28,13 +29,17 @@ class Lookahead:
     ) -> "Lookahead":
         """Read a user's `horizon` and `terminal`."""
         if horizon is None:
-            horizon = arrays.periods or DEFAULT_HORIZON
+            horizon = (
+                min(arrays.periods, DEFAULT_FINITE_HORIZON) if arrays.periods else DEFAULT_HORIZON
+            )
         horizon = whole_number("horizon", horizon)
         if horizon > MOST_PERIODS:
             raise LimitError(f"horizon must be at most {MOST_PERIODS:,}, got {horizon:,}")
         if isinstance(terminal, str) or terminal is None:
             one_of("terminal", terminal, ("bias", "zero"))
         else:
+            if is_series(terminal):
+                terminal = in_label_order("terminal", terminal, arrays.states)
             terminal = float_array("terminal", terminal).copy()
             if terminal.shape != (arrays.n_states,) or not np.isfinite(terminal).all():
                 raise ModelError(

@@ -22,7 +22,7 @@ from wcmdp.lp.units import solver_units
 from wcmdp.model.arrays import Arrays
 
 _MOST_ROUNDS = 5000
-_FIRST_RADIUS = 0.03  # of the box, in solver units
+_FIRST_RADIUS = 0.01  # of the box, in solver units
 _MAGNIFY = 1e3  # of values and usage, which puts HiGHS's tolerances at 1e-12 of them
 
 # From (periods, M) prices to each group's reward, and its (periods, M) usage.
@@ -39,9 +39,18 @@ class Mixture(NamedTuple):
 
 
 def generate_columns(
-    arrays: Arrays, oracle: Oracle, bounds: Floats, start: Floats, tolerance: float, where: str
+    arrays: Arrays,
+    oracle: Oracle,
+    bounds: Floats,
+    start: Floats,
+    tolerance: float,
+    least: float,
+    where: str,
 ) -> Mixture:
-    """Maximise within (periods, M) `bounds` to a relative gap, starting from the prices `start`."""
+    """Maximise within (periods, M) `bounds` to a relative gap, starting from the prices `start`.
+
+    No plan earns less than `least`, so an upper bound below that proves that there is none.
+    """
     units = solver_units(arrays)
     limit_units = np.tile(units.limits, len(bounds))
     low, high = limit_rows(arrays, bounds)
@@ -66,7 +75,7 @@ def generate_columns(
                 radius *= 0.8
         if dual < upper:
             upper, centre = dual, prices
-        if np.abs(centre).max(initial=0) > 1e6 * span:
+        if upper < least / units.reward - 1e3 * span:
             blamed = np.abs(centre.reshape(bounds.shape)).max(axis=0)
             raise infeasible(arrays, np.flatnonzero(blamed > 1e-3 * blamed.max()), where)
 
@@ -90,7 +99,9 @@ class _Master:
         trade = sparse.eye_array(n_limits + n_groups, n_limits, format="csc")
         rows = _MAGNIFY * np.concatenate([bounds, np.ones(n_groups)])
         matrix = sparse.hstack([-trade, trade], format="csc")
-        self._solver = Solver(LinearProgram(np.zeros(2 * n_limits), matrix, rows, rows))
+        self._solver = Solver(
+            LinearProgram(np.zeros(2 * n_limits), matrix, rows, rows), primal=True
+        )
         self._baseline = first_rewards  # a group's weights sum to 1, so its level is immaterial
         self._rewards, self._usage = np.zeros(0), np.zeros((0, n_limits))
 

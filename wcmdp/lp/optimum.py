@@ -1,14 +1,15 @@
 """Solve the relaxation of a model under its criterion: occupancy, prices and bias, by pair."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from wcmdp.common import Floats, read_only
 from wcmdp.errors import InfeasibleError, SolverError
 from wcmdp.lp import decomposed, formulation
-from wcmdp.lp.chain import Chain
+from wcmdp.lp.chain import MOST_DENSE_STATES, Chain, solve_chain
 from wcmdp.lp.conflict import conflicting_limits, infeasible
 from wcmdp.lp.external import solve_with
 from wcmdp.lp.highs import LinearProgram, Solver
@@ -19,10 +20,15 @@ from wcmdp.lp.problem import Horizon, Stationary
 from wcmdp.lp.single_arm import best_response, values_by_period
 from wcmdp.lp.units import solver_units
 from wcmdp.model.arrays import Arrays
+from wcmdp.model.criteria import Average
 from wcmdp.model.population import distribution
 
+_RARE = 1e-6  # a transition probability
+_TINY = "tiny transition probabilities can cause this, and solver='decomposed' handles them"
 _STATIONARY_GAP = 1e-9
 _HORIZON_GAP = 1e-7
+_LONG_HORIZON_GAP = 1e-4
+_FEW_PRICES = 60  # with more, centring each one and closing the last of the gap take minutes
 
 
 @dataclass(frozen=True)
@@ -124,10 +130,33 @@ def _stationary_whole(problem: Stationary, solver: Any) -> Optimum:
     if abs(upper - value) > 1e-7 * size + 1e-12 * abs(value):
         raise SolverError(
             f"the solver's value {value:.9g} disagrees with the bound {upper:.9g} from its prices; "
-            "tiny transition probabilities can cause this, and solver='decomposed' handles them"
+            f"{_TINY}"
         )
+    if (
+        occupancy[0] @ arrays.usage - arrays.bounds > 1e-7 * (units.limits + abs(arrays.bounds))
+    ).any():
+        raise SolverError("the solver's answer exceeds a budget, as one huge cost can cause")
+    rare = arrays.transitions.data.min() < _RARE and arrays.n_states <= MOST_DENSE_STATES
+    if arrays.discount == 1 and rare:
+        _require_stationary(arrays, occupancy[0], response)
     dual_bias = duals[: arrays.n_states] / sizes * units.reward
     return _stationary(problem, value, occupancy[0], prices[0], response, dual_bias=dual_bias)
+
+
+def _require_stationary(arrays: Arrays, occupancy: Floats, response: Chain) -> None:
+    """Flows below the solver's tolerance can still carry all the arms away, in the long run."""
+    mass = arrays.by_state(occupancy)
+    chances = occupancy / np.maximum(mass, 1e-300)[arrays.pair_state]
+    chances[response.pairs[mass == 0]] = 1.0
+    policy = sparse.csr_array((chances, (arrays.pair_state, np.arange(arrays.n_pairs))))
+    units, matrix = solver_units(arrays), (policy @ arrays.transitions).toarray()
+    for amounts in (
+        (arrays.rewards - units.offset) / units.reward,
+        *(arrays.usage / units.limits).T,
+    ):
+        reached, _ = solve_chain(matrix, policy @ amounts, 1.0)
+        if abs(mass @ reached - occupancy @ amounts) > 1e-6 * max(1.0, np.abs(reached).max()):
+            raise SolverError(f"the solver's answer is not stationary; {_TINY}")
 
 
 def _stationary(
@@ -144,6 +173,12 @@ def _stationary(
         steps = 1 / (1 - arrays.discount)
         rows = occupancy[None], prices[None], response.values[None]
         return Optimum(value * steps, *rows, accuracy * steps)
+    choosing = arrays.n_pairs > arrays.n_states and np.ptp(arrays.rewards)
+    if choosing and np.ptp(response.values) > 3e10 * np.ptp(arrays.rewards):
+        raise SolverError(
+            "an arm takes over 10¹⁰ steps to mix, so its actions cannot be told apart in floating "
+            "point; set its rarest transitions to 0, or use a Discounted criterion"
+        )
     starts = arrays.first_state[:-1]
     shortfall = np.maximum.reduceat(response.gain, starts)[arrays.state_type] - response.gain
     split = arrays.by_type(shortfall > 1e-9 * solver_units(arrays).reward) > 0
@@ -170,8 +205,9 @@ def _dual_bias(arrays: Arrays, prices: Floats, response: Chain, shortfall: Float
 def _finite(problem: Horizon, start: Floats, method: str, solver: Any) -> Optimum:
     arrays, periods = problem.arrays, problem.periods
     if method == "decomposed":
-        zero = np.zeros(problem.bounds.shape)
-        occupancy, mixture = decomposed.solve_horizon(problem, start, zero, _HORIZON_GAP, periods)
+        gap = _HORIZON_GAP if problem.bounds.size <= _FEW_PRICES else _LONG_HORIZON_GAP
+        guess = np.tile(_long_run_prices(arrays, problem.bounds.mean(axis=0)), (periods, 1))
+        occupancy, mixture = decomposed.solve_horizon(problem, start, guess, gap, periods)
         value, accuracy, prices = mixture.upper, mixture.upper - mixture.value, mixture.prices
     else:
         program = horizon_program(problem, start)
@@ -182,6 +218,15 @@ def _finite(problem: Horizon, start: Floats, method: str, solver: Any) -> Optimu
         value, accuracy = float(np.vdot(occupancy, problem.objective())), 0.0
     bias = values_by_period(arrays, prices, problem.terminal)
     return Optimum(value, occupancy, prices, bias, accuracy)
+
+
+def _long_run_prices(arrays: Arrays, bounds: Floats) -> Floats:
+    """A first guess at the prices of each period, and a good one far from both ends."""
+    budgets = dict(zip(arrays.limit_names[: len(arrays.resources)], bounds.tolist(), strict=False))
+    try:
+        return optimum_of(replace(arrays, criterion=Average()).with_budgets(budgets)).prices[0]
+    except (InfeasibleError, SolverError):
+        return np.zeros(len(bounds))
 
 
 def _with_prices(
@@ -195,7 +240,9 @@ def _with_prices(
         if limits := conflicting_limits(program, n_limits, periods):
             raise infeasible(arrays, limits, where) from None
         raise SolverError("HiGHS could not balance the flows; try solver='decomposed'") from None
-    duals = central_duals(program, point, solver.duals(), periods * n_limits)
+    duals = solver.duals()
+    if periods * n_limits <= _FEW_PRICES:
+        duals = central_duals(program, point, duals, periods * n_limits)
     prices = duals[len(duals) - periods * n_limits :].reshape(periods, n_limits)
     prices = np.where(np.abs(prices) < 1e-12, 0.0, prices) * units.reward / units.limits
     return point.reshape(periods, -1), duals, prices

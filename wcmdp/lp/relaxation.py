@@ -98,7 +98,7 @@ def relax(model: WeaklyCoupledMDP, initial: Any = None, *, solver: Any = None) -
     ----------
     initial
         Where the arms start: fractions in label order, or `{state: fraction}`. By default they are
-        spread evenly. A long-run gain does not depend on it.
+        spread evenly. A long-run gain depends on it only through the mass of each type.
     solver
         `"highs"` for the whole LP, `"decomposed"` to price the budgets, or any other Pyomo solver
         or its name. By default, one of the first two is chosen by size.

@@ -67,12 +67,13 @@ def _policy_iteration(
     """Howard's policy iteration, in the form that allows several recurrent classes."""
     for i in range(first_type, stop):
         first, end = arms.first_state[i], arms.first_state[i + 1]
-        for _ in range(_MOST_ITERATIONS):
+        for iteration in range(_MOST_ITERATIONS):
             for s in range(first, end):
                 chain.rewards[s] = _priced(arms, chain.pairs[s], 1.0, prices)
             if not evaluate(arms, chain, first, end - first, room):
                 return False
-            if not _switch(arms, prices, chain, first, end):
+            # Should rounding error keep tied pairs trading places, ask for more and more of a lead.
+            if not _switch(arms, prices, chain, first, end, 1e-14 * (1 + iteration // 10)):
                 break
         else:
             return False
@@ -80,12 +81,14 @@ def _policy_iteration(
 
 
 @helper
-def _switch(arms: Arms, prices: Floats, chain: Chain, first: int, end: int) -> bool:
+def _switch(
+    arms: Arms, prices: Floats, chain: Chain, first: int, end: int, precision: float
+) -> bool:
     """Move each state to a clearly better pair: by gain first, then by value."""
     gain_noise, value_noise, spread = 1e-300, 0.0, 0.0
     for s in range(first, end):
         gain_noise = max(gain_noise, 1e-12 * abs(chain.rewards[s]))
-        value_noise = max(value_noise, 1e-12 * abs(chain.values[s]))
+        value_noise = max(value_noise, precision * abs(chain.values[s]))
         spread = max(spread, abs(chain.gain[s] - chain.gain[first]))
     switched = False
     for s in range(first, end):

@@ -24,6 +24,7 @@ def solver_units(arrays: Arrays) -> Units:
         fallback = _typical(arrays.terminal - arrays.terminal.min(), 1.0)
         limits = np.array([_typical(column, 1.0) for column in arrays.usage.T])
         reward = _typical(arrays.rewards - offset, fallback, noise=1e-14 * abs(offset))
+        reward = max(reward, 1e-3 * float(np.ptp(arrays.terminal)))
         arrays.memo["solver_units"] = Units(offset, reward, limits)
     return arrays.memo["solver_units"]
 

@@ -17,7 +17,7 @@ from wcmdp.lp.single_arm import expected
 from wcmdp.model.arrays import Arrays
 from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
 
-_INDEXABLE, _TURNS_BACK, _SEVERAL_GAINS, _UNSOLVED = range(4)
+_INDEXABLE, _TURNS_BACK, _SEVERAL_GAINS, _UNSOLVED, _UNDECIDED = range(5)
 _REWARD, _WORK = range(2)
 
 
@@ -33,7 +33,7 @@ class _Sweep(NamedTuple):
 def whittle_indices(model: WeaklyCoupledMDP) -> Floats:
     """Return the Whittle index of each state of a bandit, under its criterion.
 
-    A state that cannot be pulled has the index `-inf`.
+    A state that cannot be pulled has the index `-inf`, and one that is pulled at any price, `inf`.
 
     Raises
     ------
@@ -51,7 +51,10 @@ def whittle_indices(model: WeaklyCoupledMDP) -> Floats:
 
 
 def is_indexable(model: WeaklyCoupledMDP) -> bool:
-    """Whether a bandit has Whittle indices, under its criterion."""
+    """Whether a bandit has Whittle indices, under its criterion.
+
+    Raises `ModelError` where the question has no answer, as for an arm with several gains.
+    """
     return _indices(arrays_of(model))[1] is None
 
 
@@ -73,6 +76,11 @@ def _indices(arrays: Arrays) -> tuple[Floats, int | None]:
             f"from {arrays.name_state(state)} differs from that of other states; "
             "use a Discounted criterion, or LPUpdate"
         )
+    if verdict == _UNDECIDED:
+        raise ModelError(
+            "indexability cannot be decided in floating point: in some state, a pull hardly "
+            "changes the pulls made in the long run; use a Discounted criterion, or LPUpdate"
+        )
     if verdict == _UNSOLVED:
         raise SolverError("the arm is too large, and mixes too slowly, for Whittle indices")
     return indices, state if verdict == _TURNS_BACK else None
@@ -82,7 +90,7 @@ def _indices(arrays: Arrays) -> tuple[Floats, int | None]:
 def _sweep_types(arms: Arms, chain: Chain, sweep: _Sweep, room: Room) -> tuple[int, int]:
     for i in range(len(arms.first_state) - 1):
         first, end, price = arms.first_state[i], arms.first_state[i + 1], -np.inf
-        active = 0
+        active, doubtful = 0, False
         for s in range(first, end):
             active += sweep.pull[s] >= 0
         for _ in range(active):
@@ -92,9 +100,12 @@ def _sweep_types(arms: Arms, chain: Chain, sweep: _Sweep, room: Room) -> tuple[i
                     return verdict, state
             price, state = _next_passive(chain, sweep, first, end, price)
             for s in range(first, end):
+                no_effect = abs(sweep.extra[_WORK, s]) < 1e-8 * sweep.size[_WORK]
+                doubtful |= no_effect and chain.pairs[s] == sweep.pull[s]
+            for s in range(first, end):
                 passive = sweep.pull[s] >= 0 and chain.pairs[s] == sweep.idle[s]
                 if passive and _turns_back(sweep, s, price):
-                    return _TURNS_BACK, s
+                    return _UNDECIDED if doubtful else _TURNS_BACK, s
             if state < 0:
                 break
             sweep.indices[state], chain.pairs[state] = price, sweep.idle[state]

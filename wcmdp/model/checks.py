@@ -57,6 +57,7 @@ def checked(draft: Arrays, normalize: bool = False) -> Arrays:
             f"the reward in {draft.name_pair(pair)} is {reward}, not a finite number"
             + _FORBID * bool(reward == -np.inf)
         )
+    _refuse_drowning_penalty(draft)
     for pair, k in np.argwhere(~(np.isfinite(draft.costs) & (draft.costs >= 0)))[:1]:
         cost = draft.costs[pair, k]
         raise ModelError(
@@ -72,6 +73,17 @@ def checked(draft: Arrays, normalize: bool = False) -> Arrays:
     if draft.constraints:
         checked_labels("the names of resources and constraints", draft.limit_names)
     return replace(draft, transitions=transitions)
+
+
+def _refuse_drowning_penalty(draft: Arrays) -> None:
+    """A stand-in for minus infinity would leave no digits for the other rewards."""
+    penalty = -draft.rewards.min()
+    others = draft.rewards[np.abs(draft.rewards) < 1e-6 * penalty]
+    if len(others) and np.ptp(others) and penalty > 1e12 * max(1.0, np.abs(others).max()):
+        raise ModelError(
+            f"the reward in {draft.name_pair(int(draft.rewards.argmin()))} is {-penalty:g}, which "
+            f"drowns the others in rounding error{_FORBID}"
+        )
 
 
 def _stochastic(draft: Arrays, normalize: bool) -> sparse.csr_array:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.repn import generate_standard_repn
 
 from wcmdp.common import finite_number
@@ -26,7 +27,9 @@ def capture(arrays: Arrays, constrain: Callable[[Any], None]) -> tuple[Constrain
         returned: Any = constrain(period)  # type: ignore[func-returns-value]
     except KeyError as error:
         raise ModelError(f"constrain() uses an unknown state or action: {error}") from error
-    if returned is not None:
+    if returned is not None or any(
+        isinstance(v, RelationalExpression) for v in vars(period).values()
+    ):
         raise ModelError(
             "constrain() must add its constraints to the period, as in "
             "`period.cap = pyo.Constraint(expr=...)`, and return nothing"

@@ -4,7 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from wcmdp.common import Label, finite_number, float_array, show, whole_number
+from wcmdp.common import (
+    Label,
+    finite_number,
+    float_array,
+    is_numbered,
+    is_series,
+    show,
+    whole_number,
+)
 from wcmdp.errors import ModelError
 
 
@@ -68,6 +76,7 @@ class FiniteHorizon:
 
 
 def _terminal(given: Any) -> dict[Label, float] | tuple[float, ...]:
+    given = given.to_dict() if is_series(given) and not is_numbered(given.index) else given
     if isinstance(given, Mapping):
         return {s: finite_number(f"the terminal reward of {show(s)}", given[s]) for s in given}
     values = float_array("terminal", given).ravel().tolist()

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from wcmdp.common import Floats, Label, float_array, listed, show
+from wcmdp.common import Floats, Label, float_array, in_label_order, listed, show
 from wcmdp.errors import ModelError
 from wcmdp.model import layouts
 from wcmdp.model.arrays import Arrays, all_actions
@@ -94,19 +94,20 @@ class HeterogeneousMDP(StoredMDP):
             (dense[mask].ravel(), columns.ravel(), starts), shape=(len(first), n_arms * n_states)
         )
         rows.eliminate_zeros()
+        states = checked_labels("states", states, n_states)
         actions = checked_labels("actions", actions, n_actions)
         resources = checked_resources(resources)
         draft = Arrays(
             kind="individual",
             types=checked_labels("arms", arms, n_arms),
             shares=np.full(n_arms, 1 / n_arms),
-            type_states=(checked_labels("states", states, n_states),) * n_arms,
+            type_states=(states,) * n_arms,
             type_actions=(actions,) * n_arms,
             pair_state=pair_state,
             pair_action=pair_action,
             transitions=rows,
             rewards=layouts.pair_rewards(rewards, mask, rows),
-            costs=layouts.pair_costs(costs, resources, mask, actions),
+            costs=layouts.pair_costs(costs, resources, mask, states, actions),
             resources=resources,
             constraints=(),
             criterion=cls.criterion if criterion is None else criterion,
@@ -179,6 +180,7 @@ def joined(
 def checked_shares(given: Any, names: tuple[Label, ...]) -> Floats:
     if given is None:
         return np.full(len(names), 1 / len(names))
+    given = in_label_order("shares", given, names)
     if isinstance(given, Mapping):
         if set(given) != set(names):
             raise ModelError(f"shares must name the types {listed(names)}, got {listed(given)}")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from wcmdp.common import Bools, Floats, Label, float_array, listed, show
+from wcmdp.common import Bools, Floats, Label, as_typed, float_array, in_label_order, listed, show
 from wcmdp.errors import ModelError
 from wcmdp.model.resource import Resource
 
@@ -78,7 +78,11 @@ def pair_rewards(given: Any, mask: Bools, transitions: sparse.csr_array) -> Floa
 
 
 def pair_costs(
-    given: Any, resources: Sequence[Resource], mask: Bools, actions: Sequence[Label]
+    given: Any,
+    resources: Sequence[Resource],
+    mask: Bools,
+    states: Sequence[Label],
+    actions: Sequence[Label],
 ) -> Floats:
     """(P, K) costs from `{resource name: array, or {action: amount}}`."""
     given = {} if given is None else given
@@ -94,12 +98,12 @@ def pair_costs(
         what = f"the costs of {show(name)}"
         if name not in given:
             raise ModelError(f"{what} are missing; give them as costs={{{show(name)}: ...}}")
-        table = given[name]
+        table = in_label_order(what, in_label_order(what, given[name], actions), states, actions)
         if isinstance(table, Mapping):
             if unknown := [action for action in table if action not in actions]:
                 raise ModelError(f"{what} name the unknown action {listed(unknown)}")
             table = [table.get(action, 0.0) for action in actions]
-        costs[:, k] = spread(what, table, mask.shape)[mask]
+        costs[:, k] = spread(what, as_typed(table), mask.shape)[mask]
     return costs
 
 

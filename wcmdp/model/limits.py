@@ -29,13 +29,13 @@ class Limits(NamedTuple):
 
 def limits_for(arrays: Arrays, n_arms: int, bounds: Floats | None = None) -> Limits:
     """The limits on `n_arms` arms, under per-arm `bounds` (by default, the model's own)."""
-    usage, unit, on_grid = _units(arrays)
+    usage, unit, whole = _units(arrays)
     exact = (arrays.bounds if bounds is None else bounds) * n_arms / unit
     slack = _ROUNDING_ERROR * np.abs(exact)
-    high = np.where(on_grid, np.floor(exact + slack), exact + slack + 1e-12 * arrays.equality)
+    high = np.where(whole, np.floor(exact + slack), exact + slack + 1e-12 * arrays.equality)
     is_budget = np.arange(len(unit)) < len(arrays.resources)
     low = np.where(is_budget & usage.any(axis=0), high, np.ceil(exact - slack))
-    low = np.where(on_grid, low, exact - slack - 1e-9)
+    low = np.where(whole, low, exact - slack - 1e-9)
     return Limits(usage, np.where(arrays.equality, low, -np.inf), high)
 
 
@@ -73,15 +73,20 @@ def require_within(arrays: Arrays, limits: Limits, taken: Ints, who: str) -> Non
         raise BrokenLimitError(message)
 
 
+def on_grid(arrays: Arrays) -> Bools:
+    """Which limits have coefficients that are all multiples of one unit."""
+    return _units(arrays)[2]
+
+
 def _units(arrays: Arrays) -> tuple[Floats, Floats, Bools]:
     """Usage in units, each limit's unit, and whether its usage is whole in that unit."""
     if "units" not in arrays.memo:
         found = [_unit(column) for column in arrays.usage.T]
         unit = np.array([size for size, _ in found], dtype=np.float64)
-        on_grid = np.array([whole for _, whole in found], dtype=bool)
+        whole = np.array([is_whole for _, is_whole in found], dtype=bool)
         usage = arrays.usage / unit
-        usage[:, on_grid] = np.round(usage[:, on_grid])
-        arrays.memo["units"] = read_only(np.ascontiguousarray(usage)), unit, on_grid
+        usage[:, whole] = np.round(usage[:, whole])
+        arrays.memo["units"] = read_only(np.ascontiguousarray(usage)), unit, whole
     return arrays.memo["units"]
 
 

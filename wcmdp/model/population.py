@@ -5,9 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from wcmdp.common import Floats, Ints, Label, float_array, listed, show, whole_number
+from wcmdp.common import (
+    Floats,
+    Ints,
+    Label,
+    float_array,
+    is_numbered,
+    is_series,
+    listed,
+    show,
+    whole_number,
+)
 from wcmdp.errors import LimitError, ModelError
 from wcmdp.model.arrays import Arrays
+from wcmdp.model.checks import checked_labels
 
 MOST_ARMS = 10**12  # beyond this, a float no longer tells one arm from the next after rounding
 
@@ -93,10 +104,20 @@ def encode_states(arrays: Arrays, states: Any, types: Any = None) -> Ints:
         labels = list(zip(types, labels, strict=True))
     index = arrays.state_index
     try:
-        return np.array([index[label] for label in labels], dtype=np.int64)
+        numbers = np.array([index[label] for label in labels], dtype=np.int64)
     except (KeyError, TypeError):
-        arm = next(i for i, label in enumerate(labels) if not _is_key(label, index))
-        raise _unknown_state(arrays, arm, labels[arm], types is not None) from None
+        # Labels read from a file are text, so "3" may stand for the state 3.
+        by_text = {_text(label): s for label, s in index.items()}
+        by_text = by_text if len(by_text) == len(index) else {}
+        found = [index[key] if _is_key(key, index) else by_text.get(_text(key)) for key in labels]
+        if None in found:
+            arm = found.index(None)
+            raise _unknown_state(arrays, arm, labels[arm], types is not None) from None
+        numbers = np.array(found, dtype=np.int64)
+    if arrays.kind == "individual":
+        for i in np.flatnonzero(np.bincount(arrays.state_type[numbers]) > 1)[:1]:
+            raise ModelError(f"the model's arm {show(arrays.types[i])} is named more than once")
+    return numbers
 
 
 def decode_states(arrays: Arrays, states: Ints) -> tuple[list[Label], list[Label] | None]:
@@ -109,9 +130,16 @@ def decode_states(arrays: Arrays, states: Ints) -> tuple[list[Label], list[Label
 
 
 def _weights(arrays: Arrays, given: Any, name: str) -> Floats:
+    if is_series(given) and (
+        not is_numbered(given.index) or set(given.index) <= set(arrays.states)
+    ):
+        given = dict(zip(checked_labels(f"the index of {name}", given.index), given, strict=True))
     if isinstance(given, Mapping):
         float_array(name, list(given.values()))
         weights = arrays.per_state(name, given)
+        bare = arrays.kind != "identical" and given.keys().isdisjoint(arrays.states)
+        if bare and not np.allclose(arrays.by_type(weights), 1, rtol=0, atol=1e-6):
+            raise ModelError(f"{name} names no types, so its fractions must sum to 1 in each type")
     else:
         weights = float_array(name, given)
     if weights.ndim == 2 and len(weights) == len(arrays.types):
@@ -152,6 +180,10 @@ def per_arm(name: str, values: Any) -> list[Label]:
     return values.tolist() if hasattr(values, "tolist") else list(values)
 
 
+def _text(label: Any) -> Any:
+    return tuple(map(_text, label)) if isinstance(label, tuple) else str(label).strip()
+
+
 def _is_key(label: Any, index: dict[Label, int]) -> bool:
     try:
         return label in index
@@ -164,8 +196,10 @@ def _unknown_state(arrays: Arrays, arm: int, label: Any, typed: bool) -> ModelEr
     if typed:
         name, label = label
         if name not in arrays.types:
+            word = "type" if arrays.kind == "types" else "name"
             return ModelError(
-                f"arm {arm} has the unknown type {show(name)}; the types are {listed(arrays.types)}"
+                f"arm {arm} has the unknown {word} {show(name)}; "
+                f"the {word}s are {listed(arrays.types)}"
             )
         known = arrays.type_states[arrays.types.index(name)]
     elif arrays.kind == "types":

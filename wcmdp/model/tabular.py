@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from wcmdp.common import Floats, Label, float_array, show
+from wcmdp.common import Floats, Label, float_array, in_label_order, show
 from wcmdp.errors import ModelError
 from wcmdp.model import layouts
 from wcmdp.model.arrays import Arrays
@@ -103,9 +103,14 @@ class TabularMDP(StoredMDP):
         normalize: bool = False,
     ) -> None:
         rows, n_actions = layouts.transition_rows(transitions)
-        mask = layouts.allowed_mask(allowed, (rows.shape[1], n_actions))
-        rows = rows[np.flatnonzero(mask)]
+        states = checked_labels("states", states, rows.shape[1])
         actions = checked_labels("actions", actions, n_actions)
+        rewards = in_label_order(
+            "rewards", in_label_order("rewards", rewards, states), states, actions
+        )
+        allowed = in_label_order("allowed", allowed, states, actions)
+        mask = layouts.allowed_mask(allowed, (len(states), n_actions))
+        rows = rows[np.flatnonzero(mask)]
         resources = checked_resources(resources)
         pair_state, pair_action = np.divmod(np.flatnonzero(mask), n_actions)
         self.normalize = normalize or self.normalize
@@ -114,13 +119,13 @@ class TabularMDP(StoredMDP):
                 kind="identical",
                 types=(None,),
                 shares=np.ones(1),
-                type_states=(checked_labels("states", states, len(mask)),),
+                type_states=(states,),
                 type_actions=(actions,),
                 pair_state=pair_state,
                 pair_action=pair_action,
                 transitions=rows,
                 rewards=layouts.pair_rewards(rewards, mask, rows),
-                costs=layouts.pair_costs(costs, resources, mask, actions),
+                costs=layouts.pair_costs(costs, resources, mask, states, actions),
                 resources=resources,
                 constraints=(),
                 criterion=self.criterion if criterion is None else criterion,

@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from wcmdp.common import Ints, Seed, finite_number, generator, show, whole_number
+from wcmdp.common import (
+    Ints,
+    Seed,
+    finite_number,
+    generator,
+    is_numbered,
+    is_series,
+    show,
+    whole_number,
+)
 from wcmdp.errors import ModelError
 from wcmdp.model.arrays import Arrays
 from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
@@ -145,20 +154,22 @@ def _same_pairs(one: Arrays, other: Arrays) -> bool:
     )
 
 
-def _is_series(values: Any) -> bool:
-    return hasattr(values, "reindex") and getattr(values, "ndim", 0) == 1
-
-
 def _aligned(arrays: Arrays, states: Any, types: Any) -> Any:
     """The types, in the order of `states`. A Series is matched by its index, as pandas would."""
-    if not _is_series(states):
+    if not is_series(states):
         return types
-    if _is_series(types) and not types.index.equals(states.index):
+    if is_series(types) and not types.index.equals(states.index):
         if not (types.index.is_unique and states.index.isin(types.index).all()):
             raise ModelError("the index of types must hold each arm of states once")
         return types.reindex(states.index)
-    named = types is None and arrays.kind == "individual" and states.index.is_unique
-    return states.index if named and states.index.isin(arrays.types).all() else types
+    if types is not None or arrays.kind != "individual":
+        return types
+    known, unnamed = (
+        states.index.isin(arrays.types),
+        arrays.types == tuple(range(len(arrays.types))),
+    )
+    by_position = not known.all() and (is_numbered(states.index) or (unnamed and not known.any()))
+    return None if by_position else states.index
 
 
 def _like(states: Any, labels: tuple, actions: Ints) -> Any:
@@ -166,6 +177,6 @@ def _like(states: Any, labels: tuple, actions: Ints) -> Any:
     kinds = set(map(type, labels))
     plain = len(kinds) == 1 and kinds <= {int, float, bool, str}
     chosen = (np.array(labels) if plain else np.fromiter(labels, dtype=object))[actions]
-    if _is_series(states):
+    if is_series(states):
         return type(states)(chosen, index=states.index, name="action")
     return chosen if isinstance(states, np.ndarray) else chosen.tolist()

@@ -1,6 +1,7 @@
 """How a policy takes one step, in the form that both `act` and the simulation loop use."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from wcmdp.model.sampling import Stream, new_stream
 
 DECIDED, UNDECIDED = 0, 1
 MOST_TRACKED_ARMS = 10**7
-_PROBES = 12
+_PROBES = 5
+_PROBES_IF_IT_DRAWS = 100
 
 
 class Step(NamedTuple):
@@ -80,6 +82,10 @@ class Controller:
             )
         self.setting = setting
 
+    @cached_property
+    def _probing(self) -> np.random.Generator:
+        return np.random.default_rng(0)
+
     def complete(self, step: Step, rng: np.random.Generator) -> None:
         """Fill in the decision that `decide` left open."""
         raise NotImplementedError
@@ -105,9 +111,12 @@ class Controller:
 
     def outcomes(self, counts: Ints) -> list[tuple[float, Ints]]:
         """Every decision that it can take at `counts`, with its probability."""
-        rng = np.random.default_rng(0)
-        first = self.allocate(counts, rng)
-        for _ in range(0 if self.deterministic else _PROBES):
+        rng = self._probing
+        step = self.first_step(counts, rng)
+        before = rng.bit_generator.state
+        self.take(step, rng)
+        first, drew = step.taken, rng.bit_generator.state != before
+        for _ in range(0 if self.deterministic else _PROBES_IF_IT_DRAWS if drew else _PROBES):
             if not np.array_equal(self.allocate(counts, rng), first):
                 raise ModelError(
                     "this policy decides at random, with probabilities that are not known, so it "

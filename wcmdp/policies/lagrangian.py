@@ -10,10 +10,9 @@ from wcmdp.model.criteria import Discounted
 from wcmdp.policies.base import Policy
 from wcmdp.policies.controller import Controller, Setting, Step
 from wcmdp.rounding.programs import most_valuable
-from wcmdp.rounding.rounder import Rounder, preferences
+from wcmdp.rounding.rounder import Memory, Rounder, preferences
 
 _MOST_EXACT_PAIRS = 200
-_MOST_REMEMBERED = 2_000_000  # numbers, over all remembered decisions
 
 
 class Lagrangian(Policy):
@@ -29,28 +28,23 @@ class Lagrangian(Policy):
             raise ModelError(
                 "Lagrangian needs a discount: use model.replace(criterion=wcmdp.Discounted(0.95))"
             )
-        self._remembered: dict[bytes, Ints] = {}
+        self._remembered = Memory()
 
     def _controller(self, setting: Setting) -> Controller:
         return _LagrangianController(
-            setting, self._remembered if setting.own_bounds is None else {}
+            setting, self._remembered if setting.own_bounds is None else Memory()
         )
 
 
 class _LagrangianController(Controller):
     deterministic = True
 
-    def __init__(self, setting: Setting, remembered: dict[bytes, Ints]) -> None:
+    def __init__(self, setting: Setting, remembered: Memory) -> None:
         super().__init__(setting)
         self._remembered = remembered
 
     def complete(self, step: Step, rng: np.random.Generator) -> None:
-        key = step.counts.tobytes()
-        if key not in self._remembered:
-            if len(self._remembered) * len(step.taken) > _MOST_REMEMBERED:
-                self._remembered.clear()
-            self._remembered[key] = self._best(step.counts)
-        step.taken[:] = self._remembered[key]
+        step.taken[:] = self._remembered(step.counts.tobytes(), lambda: self._best(step.counts))
 
     def _best(self, counts: Ints) -> Ints:
         arrays, n_arms, limits = self.setting.arrays, self.setting.n_arms, self.setting.limits

@@ -4,12 +4,13 @@
 value. Solve for it, round the first period, act, and repeat.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wcmdp.common import Floats, Ints, finite_number, show
-from wcmdp.errors import ModelError
+from wcmdp.errors import InfeasibleError, ModelError
 from wcmdp.jit import inline
 from wcmdp.lp.lookahead import Lookahead
 from wcmdp.lp.optimum import optimum_of
@@ -24,6 +25,7 @@ from wcmdp.policies.controller import DECIDED, UNDECIDED, Controller, Setting, S
 from wcmdp.rounding.bandit import deciding_draws
 from wcmdp.rounding.general import DONE, round_target
 from wcmdp.rounding.ledger import Ledger
+from wcmdp.rounding.programs import most_valuable
 from wcmdp.rounding.rounder import Rounder, Rounding, checked_allocation, preferences, round_plan
 
 _MOST_KEPT_VARIABLES = 300_000  # over the planners of all periods of a finite horizon
@@ -35,7 +37,7 @@ class LPUpdate(Policy):
     Parameters
     ----------
     horizon
-        The number of periods τ. By default 10 or, under `FiniteHorizon`, all that remain.
+        The number of periods τ. By default 10 or, under `FiniteHorizon`, up to 30.
     terminal
         The value of the states after them: `"bias"`, `"zero"`, or one number a state.
     solver
@@ -170,13 +172,22 @@ class _CompiledController(Controller):
     def complete(self, step: Step, rng: np.random.Generator) -> None:
         draw, planned = self.data.notes.tolist()
         if not planned:
-            self._last = self._planner.solve(step.counts / self.data.n_arms, self._last)
-            self.data.target[:] = self._last.first * self.data.n_arms
+            self.data.target[:] = self._target(self._planner.solve, step.counts)
             self.data = self.data._replace(regions=self._planner.regions)
         step.taken[:] = self._rounder.round(step.counts, self.data.target, draw)
 
+    def _target(self, solve: Callable[[Floats, Plan | None], Plan], counts: Ints) -> Floats:
+        try:
+            self._last = solve(counts / self.data.n_arms, self._last)
+        except InfeasibleError:
+            # An equality or a floor may fail later on, or for fractions; this step may still hold.
+            ledger = self._rounder.ledger
+            return most_valuable(self.setting.arrays, ledger.limits, counts, ledger.worth, False)
+        return self._last.first * self.data.n_arms
+
     def outcomes(self, counts: Ints) -> list[tuple[float, Ints]]:
-        target = self._planner.plan(counts / self.data.n_arms).first * self.data.n_arms
+        self._last = None
+        target = self._target(self._planner.plan, counts)
         taken = self._rounder.round(counts, target, 0.5)
         if not self.setting.arrays.is_bandit:
             return [(1.0, taken)]

@@ -29,7 +29,7 @@ class Wishes(NamedTuple):
 
 
 class WishController(Controller):
-    """Runs a kernel over `Wishes`, and mends by an integer program what that leaves broken."""
+    """Runs a kernel over `Wishes`, and mends with a solver what that leaves broken."""
 
     per_arm = True
 
@@ -50,7 +50,7 @@ class WishController(Controller):
     def complete(self, step: Step, rng: np.random.Generator) -> None:
         """Change as few actions as possible, and those of the arms with least precedence."""
         arrays, order = self.setting.arrays, self.data.order
-        wanted = self._rounder.nearest(step.counts, step.taken.astype(np.float64))
+        wanted = self._rounder.mend(step.counts, step.taken)
         by_pair = order[np.argsort(step.pairs[order], kind="stable")]
         pairs = step.pairs[by_pair]
         moved = by_pair[np.arange(len(pairs)) - np.searchsorted(pairs, pairs) >= wanted[pairs]]

@@ -47,7 +47,7 @@ def _round_general(ledger: Ledger, counts: Ints, target: Floats, taken: Ints, th
         shed(ledger, taken)
     # First mend, then gain; each time on the pairs that the plan uses, then on any.
     for turn in range(0 if broken else 2, 4):
-        _spend(ledger, taken, turn < 2, turn % 2 == 0)
+        spend(ledger, taken, turn < 2, turn % 2 == 0)
     return DONE if within(ledger) or first_broken(ledger.limits, taken) < 0 else UNMET
 
 
@@ -68,7 +68,7 @@ def _floor(ledger: Ledger, counts: Ints, target: Floats, taken: Ints) -> int:
 
 
 @inline
-def _spend(ledger: Ledger, taken: Ints, mending: bool, planned_only: bool) -> None:
+def spend(ledger: Ledger, taken: Ints, mending: bool, planned_only: bool) -> None:
     """Place spare arms, best pair first: to mend broken limits, or else wherever they gain."""
     for pair in ledger.ranking:
         s = ledger.pair_state[pair]

@@ -3,13 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from wcmdp.common import Floats, Ints
-from wcmdp.errors import InfeasibleError, LimitError, SolverError
+from wcmdp.common import Floats, Ints, counted
+from wcmdp.errors import InfeasibleError, LimitError
 from wcmdp.lp.conflict import conflicting_limits, infeasible
 from wcmdp.lp.highs import LinearProgram, Solver
 from wcmdp.model.arrays import Arrays
-from wcmdp.model.limits import Limits, broken_limit
+from wcmdp.model.limits import Limits, on_grid
+from wcmdp.rounding.exchange import MOST_MOVES
 from wcmdp.rounding.ledger import Ledger
+
+_MOST_SUBSET_SUM = 100  # variables; past this, hitting an arbitrary sum exactly is hopeless
 
 
 def thinned(arrays: Arrays, ledger: Ledger, target: Floats) -> Floats:
@@ -29,24 +32,37 @@ def thinned(arrays: Arrays, ledger: Ledger, target: Floats) -> Floats:
     return whole
 
 
-def nearest(arrays: Arrays, ledger: Ledger, counts: Ints, target: Floats) -> Ints:
-    """The whole arms within every limit that are nearest to `target` in L1; ties go to worth."""
+def nearest(arrays: Arrays, ledger: Ledger, counts: Ints, target: Floats, whole: bool) -> Floats:
+    """The arms within every limit that are nearest to `target` in L1; ties go to worth."""
     pairs = np.flatnonzero(counts[arrays.pair_state])
-    base = np.floor(target + ledger.snap).astype(np.int64)
-    part, worth = (target - base)[pairs].clip(0, 1), 1e-4 * _relative(ledger.worth[pairs])
-    # Each pair moves from its floor by a first arm up, further arms up, and arms down. The
+    base = np.floor(target + ledger.snap)
+    part, ones = (target - base)[pairs].clip(0, 1), np.ones(len(pairs))
+    # The variables are each pair's move from its floor, then its distance from the target. The
     # program sees these small numbers only, so its tolerances do not grow with N.
-    matrix, ones = _rows(arrays, ledger.limits, pairs), np.ones(len(pairs))
-    program = LinearProgram(
-        np.concatenate([2 * part - 1 + worth, worth - 1, -worth - 1]),
-        sparse.hstack([matrix, matrix, -matrix], format="csc"),
-        *_remaining(arrays, ledger.limits, counts, base),
-        high=np.concatenate([ones, counts[arrays.pair_state[pairs]], base[pairs]]),
-        integer=np.ones(3 * len(pairs), dtype=bool),
+    same, slope = (
+        sparse.eye_array(len(pairs)),
+        sparse.diags_array(1 - 2 * part if whole else 0 * part),
     )
-    first, further, down = _whole_solution(arrays, program, counts).reshape(3, -1)
-    base[pairs] += first + further - down
-    return _confirmed(arrays, ledger.limits, base)
+    blocks = [
+        [same, same],
+        [-same, same],
+        [-slope, same],
+        [_rows(arrays, ledger.limits, pairs), None],
+    ]
+    low, high = _remaining(arrays, ledger.limits, counts, base)
+    reach = MOST_MOVES if whole else np.inf  # branching on a billion values would never end
+    program = LinearProgram(
+        objective=np.concatenate([1e-4 * _relative(ledger.worth[pairs]), -ones]),
+        matrix=sparse.block_array(blocks, format="csc"),
+        row_low=np.concatenate([part, -part, part * whole, low]),
+        row_high=np.concatenate([np.full(3 * len(pairs), np.inf), high]),
+        low=np.concatenate([-np.minimum(base[pairs], reach), 0 * ones]),
+        high=np.concatenate([np.minimum(counts[arrays.pair_state[pairs]], reach), np.inf * ones]),
+        integer=np.arange(2 * len(pairs)) < len(pairs) if whole else None,
+    )
+    moves = _solution(arrays, program, counts)[: len(pairs)]
+    base[pairs] += moves.round() if whole else moves
+    return base.clip(min=0)
 
 
 def most_valuable(
@@ -84,24 +100,20 @@ def _relative(values: Floats) -> Floats:
 
 
 def _solution(arrays: Arrays, program: LinearProgram, counts: Ints) -> Floats:
-    where = f"by {counts.sum():,} whole arms in these states"
+    where = f"by {counted(counts.sum(), 'whole arm')} in these states"
+    where += ", near the plan" * bool(program.integer is not None and counts.max() > MOST_MOVES)
     try:
+        if program.integer is not None and len(program.objective) > _MOST_SUBSET_SUM:
+            for limit in np.flatnonzero(arrays.equality & ~on_grid(arrays))[:1]:
+                raise LimitError(
+                    f"the coefficients of {arrays.name_limit(limit)} have no common unit"
+                )
         return Solver(program, presolve=True).solve()
     except InfeasibleError:
         raise infeasible(arrays, conflicting_limits(program, len(arrays.bounds)), where) from None
     except LimitError as error:
         exact = infeasible(arrays, np.flatnonzero(arrays.equality), where)
-        raise LimitError(f"{error} with no answer; it may be that {exact}") from None
-
-
-def _whole_solution(arrays: Arrays, program: LinearProgram, counts: Ints) -> Ints:
-    return _solution(arrays, program, counts).round().astype(np.int64)
-
-
-def _confirmed(arrays: Arrays, limits: Limits, taken: Ints) -> Ints:
-    if (limit := broken_limit(limits, taken)) >= 0:
-        raise SolverError(
-            f"whole arms meet {arrays.name_limit(limit)} only to within the solver's tolerance; "
-            "give its coefficients fewer digits"
-        )
-    return taken
+        raise LimitError(
+            f"{error}, and it may be that {exact}; give an equality coarser coefficients, "
+            "or make it an inequality"
+        ) from None

@@ -1,22 +1,24 @@
 """Round plans: greedily in a kernel, and by a small program when that is not enough."""
 
+from collections.abc import Callable, Hashable
 from typing import Any, Protocol
 
 import numpy as np
 
-from wcmdp.common import Floats, Ints, Seed, float_array, generator, read_only
-from wcmdp.errors import InfeasibleError, ModelError
+from wcmdp.common import Floats, Ints, Seed, float_array, generator, in_label_order, read_only
+from wcmdp.errors import InfeasibleError, ModelError, SolverError
 from wcmdp.lp.optimum import optimum_of
 from wcmdp.lp.units import solver_units
 from wcmdp.model.arrays import Arrays
 from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
-from wcmdp.model.limits import Limits, limits_for, require_within
+from wcmdp.model.limits import Limits, broken_limit, limits_for, require_within
 from wcmdp.model.population import checked_counts
 from wcmdp.rounding import programs
-from wcmdp.rounding.general import CROWDED, UNMET, round_greedily
+from wcmdp.rounding.exchange import MOST_MOVES, MOST_PAIRS, exchange
+from wcmdp.rounding.general import CROWDED, DONE, round_greedily
 from wcmdp.rounding.ledger import Ledger
 
-_MOST_REMEMBERED = 1_000_000  # numbers, over all remembered integer programs
+_MOST_REMEMBERED = 1_000_000  # numbers, over all remembered decisions
 
 
 class Rounding(Protocol):
@@ -81,7 +83,7 @@ class Rounder:
         self, arrays: Arrays, limits: Limits, n_arms: int, preferred: tuple[Floats, Ints]
     ) -> None:
         self._arrays = arrays
-        self._remembered: dict[bytes, Ints] = {}
+        self._remembered = Memory()
         self.ledger = Ledger(
             arrays.first_pair,
             arrays.pair_state,
@@ -103,21 +105,59 @@ class Rounder:
         if status == CROWDED:
             target = programs.thinned(self._arrays, self.ledger, target)
             status = round_greedily(self.ledger, counts, target, draw, taken, True)
-        return self.nearest(counts, target) if status == UNMET else taken
-
-    def nearest(self, counts: Ints, target: Floats) -> Ints:
-        """`programs.nearest`, remembered: with few arms the same question comes again and again."""
+        if status == DONE or (
+            self._arrays.n_states < len(taken) <= MOST_PAIRS and exchange(self.ledger, taken)
+        ):
+            return taken
         target = np.round(target, 4) + 0.0  # so that rounding error cannot choose among ties
-        key = counts.tobytes() + target.tobytes()
-        if key not in self._remembered:
-            if len(self._remembered) * len(target) > _MOST_REMEMBERED:
-                self._remembered.clear()
-            self._remembered[key] = programs.nearest(self._arrays, self.ledger, counts, target)
-        return self._remembered[key]
+        return self._remembered(
+            ("whole", counts.tobytes(), target.tobytes()), lambda: self._solve(counts, target)
+        )
+
+    def mend(self, counts: Ints, taken: Ints) -> Ints:
+        """Whole arms within every limit, near `taken`, which may be far outside them."""
+
+        def through_an_lp() -> Ints:
+            target = programs.nearest(
+                self._arrays, self.ledger, counts, taken.astype(float), whole=False
+            )
+            return self.round(counts, target, 0.5)
+
+        return self._remembered(("mended", taken.tobytes()), through_an_lp)
+
+    def _solve(self, counts: Ints, target: Floats) -> Ints:
+        if counts.max() > MOST_MOVES:  # a user's plan may lie further than that from the limits
+            target = programs.nearest(self._arrays, self.ledger, counts, target, whole=False)
+        taken = programs.nearest(self._arrays, self.ledger, counts, target, whole=True).astype(
+            np.int64
+        )
+        if (limit := broken_limit(self.ledger.limits, taken)) >= 0:
+            raise SolverError(
+                f"whole arms meet {self._arrays.name_limit(limit)} only to within the solver's "
+                "tolerance; give its coefficients fewer digits"
+            )
+        return taken
+
+
+class Memory:
+    """Decisions that took a solver: with few arms, the same question comes again and again."""
+
+    def __init__(self) -> None:
+        self._answers: dict[Hashable, Ints] = {}
+
+    def __call__(self, question: Hashable, answer: Callable[[], Ints]) -> Ints:
+        if question not in self._answers:
+            found = answer()
+            if len(self._answers) * len(found) > _MOST_REMEMBERED:
+                self._answers.clear()
+            self._answers[question] = found
+        return self._answers[question]
 
 
 def checked_table(arrays: Arrays, name: str, given: Any, rows: np.ndarray, slack: float) -> Floats:
     """Read an (S, A) table whose rows must sum to `rows`, as one number a pair."""
+    if hasattr(given, "columns"):
+        given = in_label_order(name, given, arrays.states, arrays.actions)
     table, shape = float_array(name, given), (arrays.n_states, len(arrays.actions))
     if table.ndim == 3 and len(table) == len(arrays.types):
         table = table.reshape(-1, table.shape[2])

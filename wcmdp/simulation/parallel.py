@@ -5,14 +5,14 @@ A replication depends on its experiment and its seed alone, so where it runs cha
 
 import pickle
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, as_completed
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from wcmdp.common import show, whole_number
-from wcmdp.errors import ModelError
+from wcmdp.errors import ModelError, WCMDPError
 from wcmdp.simulation.progress import progress_bar
 from wcmdp.simulation.replication import Experiment, Outcome, replicate
 
@@ -32,6 +32,8 @@ class Venue:
     def __post_init__(self) -> None:
         if self.workers is not None:
             object.__setattr__(self, "workers", whole_number("workers", self.workers))
+        if isinstance(self.executor, type):
+            raise ModelError(f"executor must be an object: write {self.executor.__name__}()")
         if hasattr(self.executor, "get_executor"):  # a Dask client
             object.__setattr__(self, "executor", self.executor.get_executor(pure=False))
         if self.executor is not None and not hasattr(self.executor, "submit"):
@@ -83,6 +85,8 @@ def _spread(
             finished = len(future.result())
             if report:
                 report(finished * steps[future])
+    except BrokenExecutor as error:
+        raise WCMDPError("a worker process died; it may have run out of memory") from error
     finally:
         for future in steps:
             future.cancel()

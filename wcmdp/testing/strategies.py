@@ -17,6 +17,7 @@ from wcmdp.model.resource import Resource, Sense
 from wcmdp.model.tabular import RestlessBandit, TabularMDP
 
 _MOST_DRAWN_STATES = 50  # past this, Hypothesis draws a seed rather than a weight for each state
+_ROOM = (3, 2, 3)  # states, actions, states
 _BUDGETS = st.sampled_from([0.5, 0.25, 0.4, 0.1, 0.29, 0.75, 1 / 3, 1.0, 0.0])
 
 
@@ -129,8 +130,11 @@ def _sizes(what: str, least: int, most: int) -> st.SearchStrategy[int]:
 
 
 def _table(draw: st.DrawFn, entries: st.SearchStrategy[Any], shape: tuple[int, ...]) -> Floats:
-    size = int(np.prod(shape))
-    return np.reshape(draw(st.lists(entries, min_size=size, max_size=size)), shape) * 1.0
+    """A corner of a table of at least `_ROOM` a side, so that a size shrinks without the rest."""
+    full = tuple(max(n, room) for n, room in zip(shape, _ROOM, strict=False))
+    size = int(np.prod(full))
+    table = np.reshape(draw(st.lists(entries, min_size=size, max_size=size)), full)
+    return table[tuple(map(slice, shape))] * 1.0
 
 
 def _arm(draw: st.DrawFn, n_states: int, n_actions: int, dense: bool) -> tuple[Floats, Floats]:
@@ -147,6 +151,7 @@ def _arm(draw: st.DrawFn, n_states: int, n_actions: int, dense: bool) -> tuple[F
         n_groups = draw(st.integers(2, n_states))
         possible = (states[:, None] + (kind == "periodic")) % n_groups == states % n_groups
     weights *= possible[:, None]
-    weights += ~weights.any(axis=2, keepdims=True) * np.eye(n_states)[possible.argmax(1), None]
+    default = np.where(possible.diagonal(), states, possible.argmax(axis=1))  # for an empty row
+    weights += ~weights.any(axis=2, keepdims=True) * np.eye(n_states)[default, None]
     grain = draw(st.sampled_from([2, 20, 1000]))
     return weights, _table(draw, st.integers(0, grain), shape[:2]) / grain
