@@ -98,11 +98,11 @@ def test_states_that_were_read_as_text():
 
 
 def test_lp_update_acts_whenever_this_step_can_meet_its_limits():
-    policy = LPUpdate(fleet_with(lambda y: {"floor": y["worn", "service"] >= 0.2}))
-    states = ["worn"] * 2 + ["broken"] * 8  # too few can be worn in the next step
+    policy = LPUpdate(fleet_with(lambda y: {"floor": y["worn", "service"] >= 0.1}, (0.3, 0.25)))
+    states = ["worn"] + ["broken"] * 9  # too few can be worn in the next step
     with pytest.raises(wcmdp.InfeasibleError, match="'floor'"):
-        policy.plan([0, 0.2, 0.8])
-    assert policy.act(states)[:2] == ["service"] * 2
+        policy.plan([0, 0.1, 0.9])
+    assert policy.act(states)[0] == "service"
     with pytest.raises(wcmdp.InfeasibleError, match="'floor' cannot be met"):
         policy.act(["broken"] * 10)
 

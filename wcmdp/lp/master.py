@@ -68,10 +68,11 @@ def generate_columns(
         if master is None:
             master = _Master(high, rewards)
         else:
+            noise = 1e-11 * span + 1e-14 * abs(dual)
             at_edge = np.abs(prices - centre).max(initial=0) >= 0.999 * radius
-            if at_edge and upper - dual >= 0.5 * (upper - promised) - allowed:
+            if at_edge and upper - dual >= 0.5 * (upper - promised) - noise:
                 radius *= 2
-            elif dual > upper + allowed:
+            elif dual > upper + noise:
                 radius *= 0.8
         if dual < upper:
             upper, centre = dual, prices
