@@ -12,26 +12,32 @@ from wcmdp.instances import load, random_bandit, random_model
 STEPS = 100_000
 
 
-def step_time(model: Any, new_policy: Callable[[], Any], n_arms: int, steps: int = STEPS) -> float:
-    """Each timing has a new policy, so it starts with no critical regions."""
-
-    def once() -> float:
-        policy = new_policy()
-        return seconds(lambda: wcmdp.simulate(model, policy, n_arms, steps, 0, 1, seed=0)) / steps
-
-    return min(once() for _ in range(3))
+def step_time(model: Any, policy: Any, n_arms: int = 100, steps: int = STEPS) -> float:
+    """Give it a new policy, which has met no critical regions."""
+    return seconds(lambda: wcmdp.simulate(model, policy, n_arms, steps, 0, 1, seed=0)) / steps
 
 
-def lp_update_time(model: Any, horizon: int, n_arms: int = 100, steps: int = STEPS) -> float:
-    return step_time(model, lambda: wcmdp.LPUpdate(model, horizon), n_arms, steps)
+def in_turns(*timers: Callable[[], float], rounds: int) -> list[float]:
+    """The least time from each, taken in turns so that a slow spell of the machine hits all."""
+    return [
+        min(times) for times in zip(*([t() for t in timers] for _ in range(rounds)), strict=True)
+    ]
+
+
+def lp_update(model: Any, horizon: int = 10, **run: int) -> Callable[[], float]:
+    return lambda: step_time(model, wcmdp.LPUpdate(model, horizon), **run)
+
+
+def highspy(model: Any, n_arms: int, steps: int, solve_only: bool = False) -> Callable[[], float]:
+    return lambda: highspy_loop(model, 10, bias(model), n_arms, steps)[0 if solve_only else 1]
 
 
 def against_highspy() -> None:
     model = load("random8")
     first = seconds(lambda: wcmdp.simulate(model, wcmdp.LPUpdate(model), steps=10))
     note(f"imports, and compiling or loading kernels, apart: {first:.1f} s")
-    ours, (solve, _) = lp_update_time(model, 10), highspy_loop(model, 10, bias(model), 100, 5000)
-    few, many = lp_update_time(model, 10, 10**4), lp_update_time(model, 10, 10**9)
+    sizes = (lp_update(model, n_arms=n_arms) for n_arms in (100, 10**4, 10**9))
+    ours, few, many, solve = in_turns(*sizes, highspy(model, 100, 2000, solve_only=True), rounds=3)
     note(f"random8: {ours * 1e6:.2f} µs a step, and a highspy solve {solve * 1e6:.0f} µs")
     note(f"random8: {few * 1e6:.2f} µs with 10^4 arms, and {many * 1e6:.2f} µs with 10^9")
     at_least("random8: times faster than a warm highspy solve", solve / ours, 20)
@@ -42,8 +48,8 @@ def against_pulp_and_floor(name: str, model: Any, horizon: int, faster: int, slo
     building = seconds(lambda: wcmdp.LPUpdate(model, horizon))
     run = wcmdp.simulate(model, wcmdp.LPUpdate(model, horizon), steps=30, seed=0, trajectory=True)
     paper = pulp_step(model, horizon, bias(model), run.trajectory.distributions[0])
-    ours = lp_update_time(model, horizon)
-    floor = step_time(model, lambda: wcmdp.LPPriority(model), 100)
+    priority = wcmdp.LPPriority(model)
+    ours, floor = in_turns(lp_update(model, horizon), lambda: step_time(model, priority), rounds=10)
     note(
         f"{name}: {ours * 1e6:.2f} µs a step, PuLP {paper * 1e3:.1f} ms, priority rule "
         f"{floor * 1e6:.2f} µs; compiling the LP, apart, {building * 1e3:.0f} ms"
@@ -55,7 +61,7 @@ def against_pulp_and_floor(name: str, model: Any, horizon: int, faster: int, slo
 def general_models() -> None:
     for seed in range(3):
         model = random_model(10, 4, 3, seed=seed)
-        ours, (_, loop) = lp_update_time(model, 10), highspy_loop(model, 10, bias(model), 100, 3000)
+        ours, loop = in_turns(lp_update(model), highspy(model, 100, 1000), rounds=3)
         note(f"general, seed {seed}: {ours * 1e6:.1f} µs a step, highspy loop {loop * 1e6:.0f} µs")
         at_least(f"general (S=10, A=4, K=3), seed {seed}: times faster than it", loop / ours, 10)
 
@@ -63,8 +69,8 @@ def general_models() -> None:
 def where_regions_rarely_repeat() -> None:
     for shape, n_arms in (((30, 6, 8), 20), ((12, 8, 10), 10)):
         model = random_model(*shape, budget=0.1, seed=0)
-        ours = lp_update_time(model, 10, n_arms, steps=2000)
-        loop = min(highspy_loop(model, 10, bias(model), n_arms, 2000)[1] for _ in range(3))
+        timers = lp_update(model, n_arms=n_arms, steps=1000), highspy(model, n_arms, 1000)
+        ours, loop = in_turns(*timers, rounds=3)
         note(
             f"{shape}, {n_arms} arms: {ours * 1e6:.0f} µs a step, highspy loop {loop * 1e6:.0f} µs"
         )

@@ -116,8 +116,9 @@ class Solver:
             raise SolverError("HiGHS refused the program: its numbers span too wide a range")
 
     def set_rows(self, rows: Ints, low: Floats, high: Floats) -> None:
+        change = self._highs.changeRowBounds
         for row in zip(rows.tolist(), low.tolist(), high.tolist(), strict=True):
-            self._highs.changeRowBounds(*row)
+            change(*row)
 
     def set_column(self, column: int, low: float, high: float) -> None:
         self._highs.changeColBounds(column, low, high)

@@ -1,6 +1,7 @@
 """Three ways to solve the horizon LP again and again, behind one method, `plan`."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from wcmdp.lp.problem import Horizon, Plan
 from wcmdp.lp.units import solver_units
 
 _TIE_BREAK = 1e-8  # of a typical reward: far below any that matters, far above the tolerance
+_MOST_DENSE_ROWS = 99  # up to here, the sparse routines spend most of their time setting up
 _MAGNIFY = 1e3  # of the objective and the right-hand side, which puts that tolerance at 1e-12
 
 
@@ -66,6 +68,8 @@ class CachedPlanner(Planner):
         # The standard form, [matrix | I] @ (y, slack) = side @ x, from which regions are cut.
         n_rows, n_columns = program.matrix.shape
         self._columns = sparse.hstack([program.matrix, sparse.eye_array(n_rows)], format="csc")
+        if n_rows <= _MOST_DENSE_ROWS:
+            self._columns = self._columns.toarray(order="F")
         self._row_high = program.row_high
         self._must_vanish = np.concatenate(
             [np.zeros(n_columns, bool), np.isfinite(program.row_low)]
@@ -92,9 +96,14 @@ class CachedPlanner(Planner):
         first = np.empty(self.problem.arrays.n_pairs)
         return Plan(first, regions.plan_at(self.regions, region, x, first))
 
+    @cached_property
+    def _side(self) -> Floats:
+        """A budget b is b·Σx, which makes the whole right-hand side linear in x."""
+        return np.eye(len(self._row_high), len(self._states), order="F") + self._row_high[:, None]
+
     def _collecting(self) -> bool:
         """Whether a new region is likely to repay its cost, which is that of a few solves."""
-        count, lookups = self.regions.tally[[regions.COUNT, regions.LOOKUPS]]
+        count, _, lookups = self.regions.tally.tolist()
         hits = lookups - self.solves
         size = self._columns.shape[0] * len(self._states)
         affordable = count < 4 + hits + self.solves // 50
@@ -102,18 +111,21 @@ class CachedPlanner(Planner):
 
     def _collect(self, x: Floats, point: Floats) -> bool:
         """Store the region of the solver's basis, unless it fails to reproduce `point`."""
-        arrays, basis = self.problem.arrays, self._solver.basis()
-        # A budget b is b·Σx, which makes the whole right-hand side linear in x.
-        side = np.eye(len(basis), len(x), order="F") + self._row_high[:, None]
+        arrays, basis, side = self.problem.arrays, self._solver.basis(), self._side
         try:
-            maps = splu(self._columns[:, basis]).solve(side)
-        except (RuntimeError, ValueError):  # singular, to working precision
+            matrix = self._columns[:, basis]
+            maps = (
+                splu(matrix).solve(side)
+                if sparse.issparse(matrix)
+                else np.linalg.solve(matrix, side)
+            )
+        except (RuntimeError, ValueError, np.linalg.LinAlgError):  # singular, to working precision
             return False
         pairs = basis[basis < arrays.n_pairs]
         if not np.abs(maps[: len(pairs)] @ x - point[pairs]).max(initial=0) < 1e-9:
             return False
-        checks = np.vstack([maps, -maps[self._must_vanish[basis]]])
-        checks = checks[checks.min(axis=1) < -regions.TOLERANCE]
+        checks = np.concatenate([maps, -maps[self._must_vanish[basis]]])
+        checks = checks[(checks < -regions.TOLERANCE).any(axis=1)]
         states = arrays.pair_state[pairs]
         alone = np.bincount(states, minlength=len(x))[states] == 1
         sole = np.full(len(x), -1)

@@ -50,7 +50,7 @@ def with_region(
     regions: Regions, checks: Floats, plan: Floats, value: Floats, pairs: Ints, sole: Ints
 ) -> Regions:
     """Add a region, whose `plan` rows belong to `pairs`. The store may move, as it grows."""
-    rows, (index, first) = np.vstack([checks, plan, value]), regions.tally[:2].tolist()
+    rows, (index, first) = np.concatenate([checks, plan, value[None]]), regions.tally[:2].tolist()
     end, n_states = first + len(rows), len(sole)
     needed = end * n_states, end, index + 1, index + 1, index + 1, len(rows), 0
     regions = Regions._make(map(_at_least, regions, needed))
@@ -74,15 +74,25 @@ def _at_least(array: np.ndarray, length: int) -> np.ndarray:
 @helper
 def _worst_check(regions: Regions, region: int, x: Floats, least: float) -> int:
     """Fill in `product`, and return the check that x fails by most, or -1."""
-    n_rows, product = regions.spans[region, _ROWS], regions.product
+    n_rows, product, n = regions.spans[region, _ROWS], regions.product, len(x)
+    maps = regions.maps[regions.spans[region, _FIRST] * n :]
     for row in range(n_rows):
         product[row] = 0.0
-    for s in range(len(x)):
-        column, weight = regions.maps[regions.spans[region, _FIRST] * len(x) + s * n_rows :], x[s]
+    for s in range(0, n, 4):  # four states at once, which saves loads and stores of `product`
+        a, b, c, d = s, min(s + 1, n - 1), min(s + 2, n - 1), min(s + 3, n - 1)
+        xa, xb, xc, xd = x[a], x[b] * (b > a), x[c] * (c > b), x[d] * (d > c)
+        ga, gb, gc, gd = (
+            maps[a * n_rows :],
+            maps[b * n_rows :],
+            maps[c * n_rows :],
+            maps[d * n_rows :],
+        )
         for row in range(n_rows):
-            product[row] += weight * column[row]
-    worst = -1
-    for row in range(regions.spans[region, _CHECKS]):
+            product[row] += (xa * ga[row] + xb * gb[row]) + (xc * gc[row] + xd * gd[row])
+    n_checks, failures, worst = regions.spans[region, _CHECKS], 0, -1
+    for row in range(n_checks):  # counting vectorises, and finding the least does not
+        failures += product[row] < least
+    for row in range(n_checks if failures else 0):
         if product[row] < least:
             worst, least = row, product[row]
     return worst

@@ -20,6 +20,7 @@ Stream: TypeAlias = NDArray[np.uint64]
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _FRACTION_BITS = 44  # of a draw decide within an alias column; the other 20 choose the column
 _ARMS_PER_BINOMIAL = 20  # alias draws that cost as much as one binomial
+_TOSSES_PER_BINOMIAL = 32  # likewise; a toss touches no memory
 
 
 class Moves(NamedTuple):
@@ -119,9 +120,9 @@ def scatter_all(moves: Moves, taken: Ints, stream: Stream, counts: Ints) -> None
 
 @inline
 def _scatter(moves: Moves, pair: int, n_arms: int, stream: Stream, counts: Ints) -> None:
-    """A few arms go one by one, and many by a chain of binomials."""
+    """A few arms with many places to go draw one by one; others take a chain of binomials."""
     first, stop = np.uint64(moves.row_start[pair]), np.uint64(moves.row_start[pair + 1])
-    if n_arms <= _ARMS_PER_BINOMIAL * (np.int64(stop - first) - 1):
+    if stop - first > 2 and n_arms <= _ARMS_PER_BINOMIAL * (np.int64(stop - first) - 1):
         word = stream[0]
         for _ in range(n_arms):
             word += _INCREMENT
@@ -134,18 +135,30 @@ def _scatter(moves: Moves, pair: int, n_arms: int, stream: Stream, counts: Ints)
         n_arms -= arrived
 
 
-@helper
+@inline
 def binomial(stream: Stream, n: int, p: float) -> int:
     """An exact draw, at a cost that does not grow with n."""
     rare = min(p, 1 - p)
     if n == 0 or rare <= 0:
         k = 0
+    elif n <= _TOSSES_PER_BINOMIAL:
+        k = _by_tosses(stream, n, rare)
     else:
         k = _by_inversion(stream, n, rare) if n * rare < 10 else _by_rejection(stream, n, rare)
     return k if p <= 0.5 else n - k
 
 
 @inline
+def _by_tosses(stream: Stream, n: int, p: float) -> int:
+    word, threshold, k = stream[0], np.uint64(np.int64(p * 2.0**63)), 0
+    for _ in range(n):
+        word += _INCREMENT
+        k += int(_scrambled(word) >> np.uint64(1) < threshold)
+    stream[0] = word
+    return k
+
+
+@helper
 def _by_inversion(stream: Stream, n: int, p: float) -> int:
     odds, none = p / (1 - p), math.exp(n * math.log1p(-p))
     while True:
@@ -157,7 +170,7 @@ def _by_inversion(stream: Stream, n: int, p: float) -> int:
             return k
 
 
-@inline
+@helper
 def _by_rejection(stream: Stream, n: int, p: float) -> int:
     """Hörmann's transformed rejection with squeeze (BTRS, 1993)."""
     spread = math.sqrt(n * p * (1 - p))

@@ -4,6 +4,8 @@ A replication depends on its experiment and its seed alone, so where it runs cha
 """
 
 import pickle
+import threading
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
 from dataclasses import dataclass
@@ -16,7 +18,9 @@ from wcmdp.errors import ModelError, WCMDPError
 from wcmdp.simulation.progress import progress_bar
 from wcmdp.simulation.replication import Experiment, Outcome, replicate
 
-_PARTS_ON_AN_EXECUTOR = 16
+_WORKERS_OF_AN_EXECUTOR = 8  # assumed, unless the caller says
+_PARTS_A_WORKER = 5  # small enough that none waits long at the end
+_last = threading.local()  # in a worker: the experiment of its last task
 
 Seeds = Sequence[np.random.SeedSequence]
 
@@ -46,8 +50,13 @@ class Venue:
         total = len(seeds) * sum(experiment.steps for experiment in experiments)
         with progress_bar(total, self.progress) as report:
             if self.executor is not None:
-                parts = self.workers or _PARTS_ON_AN_EXECUTOR
-                return _spread(self.executor, parts, experiments, seeds, report)
+                return _spread(
+                    self.executor,
+                    self.workers or _WORKERS_OF_AN_EXECUTOR,
+                    experiments,
+                    seeds,
+                    report,
+                )
             if (self.workers or 1) == 1:
                 return [[replicate(e, seed, report) for seed in seeds] for e in experiments]
             return self._on_local_workers(experiments, seeds, report)
@@ -69,16 +78,15 @@ class Venue:
 
 def _spread(
     executor: Executor,
-    parts: int,
+    workers: int,
     experiments: Sequence[Experiment],
     seeds: Seeds,
     report: Callable[[int], None] | None,
 ) -> list[list[Outcome]]:
-    # Few parts, because each one starts with an empty store of critical regions.
-    size = -(-len(seeds) // parts)
+    size = -(-len(seeds) // (_PARTS_A_WORKER * workers))
     batches = [seeds[start : start + size] for start in range(0, len(seeds), size)]
-    payloads = [_packed(experiment) for experiment in experiments]
-    futures = [[executor.submit(_run_batch, p, batch) for batch in batches] for p in payloads]
+    payloads = [(uuid.uuid4(), _packed(experiment)) for experiment in experiments]
+    futures = [[executor.submit(_run_batch, *p, batch) for batch in batches] for p in payloads]
     steps = {f: e.steps for e, row in zip(experiments, futures, strict=True) for f in row}
     try:
         for future in as_completed(steps):
@@ -103,6 +111,8 @@ def _packed(experiment: Experiment) -> bytes:
         raise ModelError(f"the policy or its model cannot be sent to workers: {error}") from error
 
 
-def _run_batch(payload: bytes, seeds: Seeds) -> list[Outcome]:
-    experiment = pickle.loads(payload)
-    return [replicate(experiment, seed) for seed in seeds]
+def _run_batch(key: uuid.UUID, payload: bytes, seeds: Seeds) -> list[Outcome]:
+    """Tasks of one experiment share its copy, and so the critical regions that it has met."""
+    if getattr(_last, "key", None) != key:
+        _last.experiment, _last.key = pickle.loads(payload), key
+    return [replicate(_last.experiment, seed) for seed in seeds]
