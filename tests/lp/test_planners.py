@@ -1,3 +1,4 @@
+import gc
 import logging
 import multiprocessing
 import os
@@ -159,6 +160,7 @@ def test_thousands_of_solves_are_silent_and_keep_nothing(monkeypatch, caplog, ca
     with caplog.at_level(logging.INFO):
         tracemalloc.start()
         simulate(policy.model, policy, 100, 3000, replications=1)
+        gc.collect()
         kept, _ = tracemalloc.get_traced_memory()
         tracemalloc.stop()
     assert policy._planners[0].solves > 3000

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import find, given, settings
+from hypothesis import Phase, find, given, settings
 from hypothesis import strategies as st
 
 import wcmdp
@@ -145,8 +145,20 @@ def test_broken_internals_are_caught(monkeypatch):
     ],
     ids=["periodic", "multichain", "tied", "sparse"],
 )
-def test_strategies_reach_hard_cases_and_shrink(strategy, wanted):
-    assert len(find(strategy, wanted, settings=settings(max_examples=500)).states) <= 2
+def test_strategies_reach_hard_cases(strategy, wanted):
+    assert wanted(
+        find(strategy, wanted, settings=settings(max_examples=500, phases=[Phase.generate]))
+    )
+
+
+@pytest.mark.parametrize(
+    "strategy", [testing.bandits(), testing.models()], ids=["bandits", "models"]
+)
+def test_strategies_shrink_all_that_does_not_matter(strategy):
+    found = find(strategy, lambda m: len(m.states) >= 2 and m.rewards[0, 0] > 0)
+    assert len(found.states) == 2
+    assert np.count_nonzero(found.rewards) == 1
+    assert set(found.transitions.ravel()) == {0, 1}
 
 
 def test_counts_reach_a_billion():

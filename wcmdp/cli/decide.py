@@ -136,7 +136,6 @@ def act(
     as_json: Json = False,
 ) -> None:
     """Choose one action for each arm, by LP-update."""
-    from wcmdp.common import text_table
     from wcmdp.data.files import replacing
     from wcmdp.data.roster import csv_text, read_roster, write_csv
     from wcmdp.lp.optimum import optimum_of
@@ -153,35 +152,39 @@ def act(
 
     pairs = arrays.pair_index[roster.states, [arrays.actions.index(a) for a in actions]]
     indices = optimum_of(arrays).indices(arrays, period or 0)[pairs]
-    columns: dict[str, Any] = {"arm": roster.ids} | (
-        {"type": types} if arrays.kind == "types" else {}
-    )
+    columns: dict[str, Any] = {"arm": roster.ids}
+    if arrays.kind == "types":
+        columns["type"] = types
     columns |= {"state": labels, "action": actions, "index": indices}
     header = [{"arm": arm, "type": kind, "state": state}.get(role, role) for role in columns]
     rows = list(zip(*columns.values(), strict=True))
-    available = (arrays.bounds_in(period or 0) * len(rows)).tolist()
-    spending = [
-        (resource.name, float(used), totals.get(resource.name, share))
-        for resource, used, share in zip(
-            arrays.resources, arrays.costs[pairs].sum(axis=0), available, strict=False
-        )
-    ]
-    tally = {action: actions.count(action) for action in arrays.actions}
-    summary = text_table([["action", "arms"], *map(list, tally.items())])
-    if spending:
-        summary += "\n\n" + text_table([["resource", "used", "budget"], *map(list, spending)])
-    record: dict[str, Any] = {
-        "arms": tally,
-        "resources": {name: {"used": used, "budget": total} for name, used, total in spending},
-    }
+    summary, record = _summary(arrays, pairs, totals, period or 0)
     if output is not None:
         with replacing(output) as draft:
             write_csv(draft, [header, *rows])
         emit(summary, record, as_json)
     elif as_json:
-        emit(
-            summary, record | {"actions": [dict(zip(columns, r, strict=True)) for r in rows]}, True
-        )
+        record["actions"] = [dict(zip(columns, row, strict=True)) for row in rows]
+        emit(summary, record, as_json)
     else:
         print(csv_text([header, *rows], for_terminal=sys.stdout.isatty()), end="")
         print(summary, file=sys.stderr)
+
+
+def _summary(
+    arrays: Any, pairs: Any, totals: dict[str, float], period: int
+) -> tuple[str, dict[str, Any]]:
+    """How many arms take each action, and what they use: for people, and for programs."""
+    from wcmdp.common import text_table
+
+    chosen, available = arrays.pair_action[pairs], arrays.bounds_in(period) * len(pairs)
+    arms = {action: int((chosen == a).sum()) for a, action in enumerate(arrays.actions)}
+    spent = {
+        r.name: {"used": arrays.costs[pairs, k].sum(), "budget": totals.get(r.name, available[k])}
+        for k, r in enumerate(arrays.resources)
+    }
+    text = text_table([("action", "arms"), *arms.items()])
+    if spent:
+        rows = [(name, *amounts.values()) for name, amounts in spent.items()]
+        text += "\n\n" + text_table([("resource", "used", "budget"), *rows])
+    return text, {"arms": arms, "resources": spent}

@@ -103,7 +103,7 @@ def _is_monthly(dates: np.ndarray, arms: Ints, codes: Ints) -> bool:
     if np.ptp(dates - days) or not np.ptp(months):
         return False
     day = (days - months).astype(np.int8)[codes]
-    last = ((days + 1).astype("datetime64[M]") != months)[codes]
+    last = ((days + np.timedelta64(1, "D")).astype("datetime64[M]") != months)[codes]
     latest = np.zeros(arms.max() + 1, dtype=np.int8)
     np.maximum.at(latest, arms, day)
     return bool(((day == latest[arms]) | last).all())

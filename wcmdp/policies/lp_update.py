@@ -148,9 +148,8 @@ class _Data(NamedTuple):
 def _plan_and_round(data: _Data, step: Step) -> int:
     for s in range(len(step.counts)):
         data.x[s] = step.counts[s]
-    draw = uniform(
-        step.stream
-    )  # before the look-up, so that a miss leaves the stream as a hit does
+    # Drawn before the look-up, so that a miss leaves the stream as a hit does.
+    draw = uniform(step.stream)
     missed = np.isnan(read_plan(data.regions, -1, data.x, data.n_arms, data.target))
     data.notes[0], data.notes[1] = draw, not missed
     if missed:

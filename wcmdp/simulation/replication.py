@@ -11,6 +11,7 @@ from wcmdp.common import Floats, Ints
 from wcmdp.errors import InfeasibleError
 from wcmdp.lp.optimum import Optimum
 from wcmdp.model.arrays import Arrays
+from wcmdp.model.base import WeaklyCoupledMDP, arrays_of
 from wcmdp.model.limits import require_within
 from wcmdp.model.sampling import moves_of
 from wcmdp.policies.base import controller_for
@@ -71,8 +72,9 @@ class _Run:
         policy, arrays = experiment.policy, experiment.arrays
         if callable(getattr(policy, "reset", None)):
             policy.reset()
-        own_periods = getattr(getattr(getattr(policy, "model", None), "criterion", 0), "periods", 0)
-        self._timed = bool(arrays.periods or own_periods)
+        believed = getattr(policy, "model", None)
+        plans_by_period = isinstance(believed, WeaklyCoupledMDP) and arrays_of(believed).periods
+        self._timed = bool(arrays.periods or plans_by_period)
         self._enter(0)
         self.step = self._controller.first_step(experiment.counts, rng)
         rows = experiment.steps * experiment.trajectory

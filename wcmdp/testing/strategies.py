@@ -17,7 +17,7 @@ from wcmdp.model.resource import Resource, Sense
 from wcmdp.model.tabular import RestlessBandit, TabularMDP
 
 _MOST_DRAWN_STATES = 50  # past this, Hypothesis draws a seed rather than a weight for each state
-_ROOM = (3, 2, 3)  # states, actions, states
+_ROOM = (5, 3, 5)  # states, actions, states: the default largest sizes
 _BUDGETS = st.sampled_from([0.5, 0.25, 0.4, 0.1, 0.29, 0.75, 1 / 3, 1.0, 0.0])
 
 
@@ -148,7 +148,7 @@ def _arm(draw: st.DrawFn, n_states: int, n_actions: int, dense: bool) -> tuple[F
     if kind == "sparse":
         weights *= weights > 5
     elif kind != "dense" and n_states > 1:
-        n_groups = draw(st.integers(2, n_states))
+        n_groups = min(draw(st.integers(2, 5)), n_states)
         possible = (states[:, None] + (kind == "periodic")) % n_groups == states % n_groups
     weights *= possible[:, None]
     default = np.where(possible.diagonal(), states, possible.argmax(axis=1))  # for an empty row

@@ -1,5 +1,6 @@
 """Run the properties on one model, and shrink what fails."""
 
+import math
 import textwrap
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -72,8 +73,11 @@ class Verification:
             head, text = f"{check.name:<19}{check.status:<16}", check.detail
             if check.counterexample:
                 text += "; at " + ", ".join(f"{k}={v}" for k, v in check.counterexample.items())
-            indents = {"initial_indent": head, "subsequent_indent": " " * len(head)}
-            lines.append(textwrap.TextWrapper(100, **indents).fill(printable(text)))  # type: ignore[arg-type]
+            hanging = " " * len(head)
+            text = textwrap.fill(
+                printable(text), 100, initial_indent=head, subsequent_indent=hanging
+            )
+            lines.append(text)
         return "\n".join(lines)
 
 
@@ -137,12 +141,8 @@ def check(subject: Subject, name: str, examples: int, seed: int) -> Check:
             failures.append((found, example))
         return bool(found)
 
-    _search(
-        st.fixed_dictionaries(trial.examples),
-        fails,
-        -(-examples // (5 if trial.costly else 1)),
-        seed,
-    )
+    wanted = math.ceil(examples / 5) if trial.costly else examples
+    _search(st.fixed_dictionaries(trial.examples), fails, wanted, seed)
     if failures:
         detail, example = failures[-1]
         plain = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in example.items()}
