@@ -126,7 +126,7 @@ def _afford(work: float, limit: float) -> None:
 
 
 def _require_one_gain(arrays: Arrays, initial: Any, gains: Floats) -> None:
-    matters = initial is None and arrays.discount == 1 and not arrays.periods
+    matters = initial is None and not arrays.is_total
     if matters and np.ptp(gains) > 1e-8 * solver_units(arrays).reward + 1e-12 * abs(gains[0]):
         raise ModelError(
             f"the gain depends on where the arms start, from {gains.min():.6g} to "

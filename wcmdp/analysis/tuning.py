@@ -81,7 +81,7 @@ def tune_horizon(
     if not wanted:
         raise ModelError("horizons must hold at least one horizon")
     start = initial_counts(arrays, initial, n_arms)
-    if steps is None and arrays.discount == 1 and not arrays.periods:
+    if steps is None and not arrays.is_total:
         steps = _STEPS
     experiments = {
         horizon: design(

@@ -71,7 +71,7 @@ class Optimum:
         sum of ℓ along a run has the mean `bound − total`.
         """
         level = self.value
-        if arrays.discount < 1 or arrays.periods:
+        if arrays.is_total:
             level = self.prices[self.stage(period)] @ arrays.bounds_in(period)
         return level + self.bias_in(period)[arrays.pair_state] - self.worth(arrays, period)
 
@@ -80,7 +80,7 @@ def optimum_of(arrays: Arrays, start: Floats | None = None, solver: Any = None) 
     """The relaxation from the distribution `start`. The default one is solved once for a model."""
     default = distribution(arrays, None)
     start = default if start is None else start
-    matters = np.asarray if arrays.discount < 1 or arrays.periods else arrays.by_type
+    matters = np.asarray if arrays.is_total else arrays.by_type
     if solver is not None or not np.allclose(matters(start), matters(default), rtol=1e-12, atol=0):
         return _solve(arrays, start, solver)
     if "optimum" not in arrays.memo:
@@ -222,7 +222,7 @@ def _finite(problem: Horizon, start: Floats, method: str, solver: Any) -> Optimu
 
 def _long_run_prices(arrays: Arrays, bounds: Floats) -> Floats:
     """A first guess at the prices of each period, and a good one far from both ends."""
-    budgets = dict(zip(arrays.limit_names[: len(arrays.resources)], bounds.tolist(), strict=False))
+    budgets = arrays.budgets_among(bounds)
     try:
         return optimum_of(replace(arrays, criterion=Average()).with_budgets(budgets)).prices[0]
     except (InfeasibleError, SolverError):

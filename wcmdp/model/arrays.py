@@ -191,6 +191,10 @@ class Arrays:
                 bounds[self.resource_index(name)] = schedule[period]
         return bounds
 
+    def budgets_among(self, bounds: Floats) -> dict[str, float]:
+        """The resources' part of (M,) `bounds`, by name."""
+        return {resource.name: float(bounds[k]) for k, resource in enumerate(self.resources)}
+
     def resource_index(self, name: str) -> int:
         names = self.limit_names[: len(self.resources)]
         if name not in names:
@@ -234,6 +238,11 @@ class Arrays:
         return self.criterion.discount if isinstance(self.criterion, Discounted) else 1.0
 
     @property
+    def is_total(self) -> bool:
+        """Whether a policy's value is a total, rather than a long-run gain."""
+        return not isinstance(self.criterion, Average)
+
+    @property
     def periods(self) -> int | None:
         return self.criterion.periods if isinstance(self.criterion, FiniteHorizon) else None
 
@@ -267,7 +276,7 @@ class Arrays:
 
     def require_average(self, what: str) -> None:
         """Refuse something that has a meaning for the long-run average only."""
-        if not isinstance(self.criterion, Average):
+        if self.is_total:
             name = type(self.criterion).__name__
             raise ModelError(f"{what} needs the Average criterion, and this model's is {name}")
 

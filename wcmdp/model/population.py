@@ -65,9 +65,9 @@ def checked_counts(arrays: Arrays, given: Any, name: str = "counts") -> Ints:
 
 def initial_counts(arrays: Arrays, initial: Any, n_arms: int) -> Ints:
     """Place whole arms as `initial` says: by counts, or as near as possible to fractions."""
-    if initial is not None and _weights(arrays, initial, "initial").sum() == n_arms:
+    if initial is not None:
         weights = _weights(arrays, initial, "initial")
-        if (weights == np.round(weights)).all():
+        if weights.sum() == n_arms and (weights == np.round(weights)).all():
             return _one_arm_each(arrays, weights.astype(np.int64))
     x = distribution(arrays, initial, "initial")
     mass = arrays.by_type(x)

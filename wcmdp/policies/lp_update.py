@@ -204,8 +204,7 @@ class _CustomController(Controller):
         self._planner, self._rounder, self._policy = planner, rounder, policy
         arrays, self._model = setting.arrays, policy.model
         if not np.array_equal(setting.bounds, arrays.bounds):
-            budgets = zip(arrays.limit_names[: len(arrays.resources)], setting.bounds, strict=False)
-            self._model = policy.model.replace(budgets=dict(budgets))
+            self._model = policy.model.replace(budgets=arrays.budgets_among(setting.bounds))
 
     def complete(self, step: Step, rng: np.random.Generator) -> None:
         setting, policy, arrays = self.setting, self._policy, self.setting.arrays

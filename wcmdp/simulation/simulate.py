@@ -129,11 +129,10 @@ def _lengths(arrays: Arrays, steps: Any, burn_in: Any) -> tuple[int, int]:
         raise ModelError(
             f"steps must be the model's {arrays.periods} periods, or unset; got {steps}"
         )
-    is_total = arrays.periods or arrays.discount < 1
     if burn_in is None:
-        burn_in = 0 if is_total else steps // 5
+        burn_in = 0 if arrays.is_total else steps // 5
     burn_in = whole_number("burn_in", burn_in, least=0)
-    if burn_in and is_total:
+    if burn_in and arrays.is_total:
         raise ModelError(
             f"a total counts every step from the first, so burn_in cannot be {burn_in}"
         )
