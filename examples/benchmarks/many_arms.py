@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 from baselines import capped_solve, numbers_of, whole_lp
-from harness import at_least, at_most, in_fresh_process, note, seconds
+from harness import at_least, at_most, in_fresh_process, in_turns, note, seconds
 from numpy.typing import NDArray
 
 import wcmdp
 from wcmdp.instances import random_arms
 
 HORIZON = 5
+MOST_MEGABYTES = {100_000: 1000, 1_000_000: 4000}
 
 
 def start(n_arms: int, seed: int) -> NDArray[Any]:
@@ -30,18 +31,28 @@ def plan_time(n_arms: int) -> tuple[float, float]:
     return creating, plan
 
 
+def long_horizons() -> None:
+    def relaxing(periods: int) -> float:
+        model = random_arms(1000, seed=0).replace(criterion=wcmdp.FiniteHorizon(periods))
+        return seconds(lambda: wcmdp.relax(model))
+
+    short, long = in_turns(partial(relaxing, 50), partial(relaxing, 200), rounds=3)
+    note(f"relax of 1,000 arms: {short:.2f} s over 50 periods, {long:.2f} s over 200")
+    at_most("200 periods over 50", long / short, 8)
+
+
 def main() -> None:
-    times = {}
-    for n_arms in (100, 1000, 10_000, 100_000):
-        (creating, times[n_arms]), peak = in_fresh_process(partial(plan_time, n_arms))
-        note(
-            f"{n_arms:,} arms: relax {creating:.3f} s, a plan {times[n_arms]:.3f} s, {peak:.0f} MB"
-        )
+    times: dict[int, float] = {}
+    for n_arms in (100, 1000, 10_000, 100_000, 1_000_000):
+        (creating, plan), peak = in_fresh_process(partial(plan_time, n_arms))
+        note(f"{n_arms:,} arms: relax {creating:.3f} s, a plan {plan:.3f} s, {peak:.0f} MB")
+        times[n_arms] = plan
         if n_arms > 100:
-            at_most(
-                f"{n_arms:,} arms over a tenth as many", times[n_arms] / times[n_arms // 10], 15
-            )
-    at_most("100,000 arms: peak memory in MB", peak, 1000)
+            most = 12 if n_arms == 1_000_000 else 15
+            at_most(f"{n_arms:,} arms over a tenth as many", plan / times[n_arms // 10], most)
+        if n_arms in MOST_MEGABYTES:
+            at_most(f"{n_arms:,} arms: peak memory in MB", peak, MOST_MEGABYTES[n_arms])
+    long_horizons()
 
     model = random_arms(1000, seed=0)
     highs = whole_lp(numbers_of(model), HORIZON, start(1000, 0), wcmdp.relax(model).bias)

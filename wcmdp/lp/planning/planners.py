@@ -199,8 +199,8 @@ class DecomposedPlanner(Planner):
         if last is not None and last.prices is not None:
             later = last.prices[1 : len(start) + 1] / (self.problem.arrays.discount or 1.0)
             start[: len(later)] = later
-        first, mixture = decomposed.solve_horizon(self.problem, x, start, self._tolerance, 1)
-        return Plan(first[0], mixture.value, mixture.upper - mixture.value, mixture.prices)
+        first, found = decomposed.solve_horizon(self.problem, x, start, self._tolerance, 1)
+        return Plan(first[0], found.value, found.accuracy, found.prices)
 
 
 class PyomoPlanner(Planner):

@@ -10,7 +10,9 @@ import numpy as np
 
 from wcmdp.core.types import Floats, Ints
 from wcmdp.errors import SolverError
-from wcmdp.lp.pricing.master import Mixture, generate_columns
+from wcmdp.lp.pricing.certificate import Certificate, least_value
+from wcmdp.lp.pricing.master import generate_columns
+from wcmdp.lp.pricing.smoothing import smoothed_plan, suits_smoothing
 from wcmdp.lp.programs.problem import Horizon, Stationary
 from wcmdp.lp.solvers.external import pyomo_solver
 from wcmdp.model.arrays import Arrays
@@ -44,8 +46,8 @@ def worth_decomposing(arrays: Arrays, periods: int) -> bool:
     return (many_types or large_arm) and (few_prices or periods * arrays.n_pairs > 20_000)
 
 
-def solve_stationary(problem: Stationary, tolerance: float) -> tuple[Floats, Mixture]:
-    """The occupancy (P,), and the mixture behind it."""
+def solve_stationary(problem: Stationary, tolerance: float) -> tuple[Floats, Certificate]:
+    """The occupancy (P,), and what proves it."""
     arrays, start = problem.arrays, problem.start
     groups = _groups(arrays)
     mass = arrays.by_type(start)[arrays.state_type]
@@ -69,45 +71,61 @@ def solve_stationary(problem: Stationary, tolerance: float) -> tuple[Floats, Mix
         return columns
 
     bounds = arrays.bounds[None]
-    mixture = generate_columns(
+    weights, found = generate_columns(
         arrays, oracle, bounds, 0 * bounds, tolerance, arrays.rewards.min(), "in the long run"
     )
     occupancy = np.zeros(arrays.n_pairs)
-    for call, group in np.argwhere(mixture.weights):
+    for call, group in np.argwhere(weights):
         prices, choices = policies[call]
         own = states_of(groups[group])
         response.pairs[own] = arrays.first_pair[own] + choices[own]
         improve(arrays, prices, response, groups[group])
-        weight = mixture.weights[call, group]
-        occupancy[response.pairs[own]] += weight * response.occupancy[own] * mass[own]
-    return occupancy, mixture
+        occupancy[response.pairs[own]] += weights[call, group] * response.occupancy[own] * mass[own]
+    return occupancy, found
 
 
 def solve_horizon(
     problem: Horizon, x: Floats, start: Floats, tolerance: float, periods_wanted: int
-) -> tuple[Floats, Mixture]:
+) -> tuple[Floats, Certificate]:
     """The occupancy (periods_wanted, P) from `x`, searching from the prices `start`."""
     arrays, groups = problem.arrays, _groups(problem.arrays)
     given = x.copy(), problem.terminal.copy(), problem.weights
     plan = np.zeros((periods_wanted, arrays.n_pairs))
+    work, no_policy = arrays.transitions.nnz * problem.periods, np.zeros((0, 0), dtype=np.float32)
     calls: list[Floats] = []
 
-    def follow(prices: Floats, types: range, share: float = 0.0) -> tuple[float, Floats]:
-        course = Course(*given, prices, np.zeros(prices.shape), plan if share else plan[:0], share)
-        return follow_prices(arrays, course, types), course.usage
+    def follow(
+        types: range,
+        prices: Floats,
+        softness: float = 0.0,
+        policy: np.ndarray = no_policy,
+        share: float = 0.0,
+    ) -> tuple[float, Floats]:
+        usage, planned = np.zeros(prices.shape), plan if share else plan[:0]
+        course = Course(*given, prices, softness, usage, planned, share, policy)
+        return follow_prices(arrays, course, types), usage
+
+    def respond(*terms: Any) -> tuple[float, Floats]:
+        rewards, usage = _on_every_core(lambda types: follow(types, *terms), groups, work)
+        return float(rewards.sum()), usage.sum(axis=0)
 
     def oracle(prices: Floats) -> tuple[Floats, Floats]:
         calls.append(prices)
-        work = arrays.transitions.nnz * problem.periods
-        return _on_every_core(lambda types: follow(prices, types), groups, work)
+        return _on_every_core(lambda types: follow(types, prices), groups, work)
 
-    where, weights = "from this distribution", problem.weights
-    least = weights[:-1].sum() * arrays.rewards.min() + weights[-1] * problem.terminal.min()
-    mixture = generate_columns(arrays, oracle, problem.bounds, start, tolerance, least, where)
+    if suits_smoothing(problem, tolerance):
+        found = smoothed_plan(problem, x, respond, start, tolerance, plan)
+        if found.value > -np.inf:
+            return plan, found
+        start, plan[:] = found.prices, 0.0
+    least, where = least_value(problem), "from this distribution"
+    weights, found = generate_columns(
+        arrays, oracle, problem.bounds, start, tolerance, least, where
+    )
     # Only prices were kept, so that memory does not grow with the rounds; replay those in use.
-    for call, group in np.argwhere(mixture.weights):
-        follow(calls[call], groups[group], mixture.weights[call, group])
-    return plan, mixture
+    for call, group in np.argwhere(weights):
+        follow(groups[group], calls[call], share=weights[call, group])
+    return plan, found
 
 
 def _groups(arrays: Arrays) -> list[range]:

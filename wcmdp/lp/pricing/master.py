@@ -8,13 +8,13 @@ the master may buy or sell any resource at the box's edges, and is done only whe
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from wcmdp.core.types import Floats
 from wcmdp.errors import SolverError
+from wcmdp.lp.pricing.certificate import FEASIBLE, Certificate, allowed_gap, value_span
 from wcmdp.lp.programs.matrices import limit_rows
 from wcmdp.lp.programs.units import solver_units
 from wcmdp.lp.solvers.conflict import infeasible
@@ -29,15 +29,6 @@ _MAGNIFY = 1e3  # of values and usage, which puts HiGHS's tolerances at 1e-12 of
 Oracle = Callable[[Floats], tuple[Floats, Floats]]
 
 
-class Mixture(NamedTuple):
-    """A feasible plan, and its certificate."""
-
-    weights: Floats  # (rounds, groups): how much of the column of each call to the oracle
-    value: float
-    upper: float
-    prices: Floats  # those that give `upper`
-
-
 def generate_columns(
     arrays: Arrays,
     oracle: Oracle,
@@ -46,9 +37,10 @@ def generate_columns(
     tolerance: float,
     least: float,
     where: str,
-) -> Mixture:
+) -> tuple[Floats, Certificate]:
     """Maximise within (periods, M) `bounds` to a relative gap, starting from the prices `start`.
 
+    Returns (rounds, groups) weights: how much the plan has of the column of each call to `oracle`.
     No plan earns less than `least`, so an upper bound below that proves that there is none.
     """
     units = solver_units(arrays)
@@ -57,14 +49,13 @@ def generate_columns(
     least_price = np.where(np.isfinite(low), -np.inf, 0.0)
     prices = centre = np.maximum(start.ravel() * limit_units / units.reward, least_price)
     radius, upper, promised = _FIRST_RADIUS, np.inf, -np.inf
-    span = max(np.ptp(arrays.rewards) * len(bounds) / units.reward, 1.0)
+    span = value_span(arrays, len(bounds)) / units.reward
     master = None
 
     for _ in range(_MOST_ROUNDS):
         rewards, usage = oracle((prices * units.reward / limit_units).reshape(bounds.shape))
         rewards, usage = rewards / units.reward, usage.reshape(len(rewards), -1) / limit_units
         dual = rewards.sum() + prices @ (high - usage.sum(axis=0))
-        allowed = tolerance * np.clip(abs(dual), 1e-3, span) + 1e-14 * abs(dual)
         if master is None:
             master = _Master(high, rewards)
         else:
@@ -83,9 +74,11 @@ def generate_columns(
         master.add(rewards, usage)
         edges = np.maximum(centre - radius, least_price), centre + radius
         weights, value, used, promised, prices = master.solve(*edges)
-        if upper - value <= allowed and (np.maximum(used - high, low - used) <= 1e-11).all():
-            best = (centre * units.reward / limit_units).reshape(bounds.shape)
-            return Mixture(weights, value * units.reward, max(upper, value) * units.reward, best)
+        best = (centre * units.reward / limit_units).reshape(bounds.shape)
+        found = Certificate(value * units.reward, max(upper, value) * units.reward, best)
+        within = (np.maximum(used - high, low - used) <= FEASIBLE).all()
+        if within and found.accuracy <= allowed_gap(arrays, len(bounds), found.upper, tolerance):
+            return weights, found
     raise SolverError(
         f"the decomposed solver did not reach a relative gap of {tolerance:g} in {_MOST_ROUNDS} "
         "rounds; solver='highs' solves the whole LP instead"

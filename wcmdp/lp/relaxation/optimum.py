@@ -34,7 +34,7 @@ _RARE = 1e-6  # a transition probability
 _TINY = "tiny transition probabilities can cause this, and solver='decomposed' handles them"
 _STATIONARY_GAP = 1e-9
 _HORIZON_GAP = 1e-7
-_LONG_HORIZON_GAP = 1e-4
+_LONG_HORIZON_GAP = 1e-5
 _FEW_PRICES = 60  # with more, centring each one and closing the last of the gap take minutes
 _MOST_CENTRING = 300_000  # prices times entries, over several periods: about half a second
 
@@ -114,10 +114,9 @@ def _solve(arrays: Arrays, start: Floats, solver: Any) -> Optimum:
             if solver is not None:
                 raise
     # Also the second try: it sees probabilities that are below an LP solver's tolerance.
-    occupancy, mixture = decomposed.solve_stationary(problem, _STATIONARY_GAP)
-    response = best_response(arrays, mixture.prices[0], start)
-    accuracy = mixture.upper - mixture.value
-    return _stationary(problem, mixture.upper, occupancy, mixture.prices[0], response, accuracy)
+    occupancy, proof = decomposed.solve_stationary(problem, _STATIONARY_GAP)
+    response = best_response(arrays, proof.prices[0], start)
+    return _stationary(problem, proof.upper, occupancy, proof.prices[0], response, proof.accuracy)
 
 
 def _stationary_whole(problem: Stationary, solver: Any) -> Optimum:
@@ -218,8 +217,8 @@ def _finite(problem: Horizon, start: Floats, method: str, solver: Any) -> Optimu
     if method == "decomposed":
         gap = _HORIZON_GAP if problem.bounds.size <= _FEW_PRICES else _LONG_HORIZON_GAP
         guess = np.tile(_long_run_prices(arrays, problem.bounds.mean(axis=0)), (periods, 1))
-        occupancy, mixture = decomposed.solve_horizon(problem, start, guess, gap, periods)
-        value, accuracy, prices = mixture.upper, mixture.upper - mixture.value, mixture.prices
+        occupancy, proof = decomposed.solve_horizon(problem, start, guess, gap, periods)
+        value, accuracy, prices = proof.upper, proof.accuracy, proof.prices
     else:
         program = horizon_program(problem, start[problem.live[0]])
         solution, _, prices = _with_prices(arrays, program, periods, "from this distribution")
