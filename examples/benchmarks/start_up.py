@@ -12,23 +12,33 @@ IMPORTS = "import numpy, scipy.sparse, numba, pyomo.environ, highspy, typer"
 COMMAND = "-m", "wcmdp", "simulate", "fleet3_tight", "--arms", "10"
 
 
+def python(cache: str, *arguments: str) -> float:
+    """Run to the end, and return the seconds until the first line of output."""
+    started, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
+    pipes: dict = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen([sys.executable, *arguments], env=environment, **pipes) as process:
+        assert process.stdout
+        process.stdout.readline()
+        silence = time.perf_counter() - started
+        output = process.stdout.read()
+    if process.returncode:
+        raise RuntimeError(output.decode())
+    return silence
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
-
-        def python(*arguments: str) -> None:
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-            subprocess.run(
-                [sys.executable, *arguments], env=environment, check=True, capture_output=True
-            )
-
-        first, second = (seconds(lambda: python(*COMMAND)) for _ in range(2))
-        time.sleep(40)  # for the process that fills the cache
-        later = seconds(lambda: python(*COMMAND), repeats=5)
-        imports = seconds(lambda: python("-c", IMPORTS), repeats=5)
+        silences = []
+        first = seconds(lambda: silences.append(python(cache, *COMMAND)))
+        second = seconds(lambda: python(cache, *COMMAND))
+        time.sleep(60)  # for the process that fills the cache
+        later = seconds(lambda: python(cache, *COMMAND), repeats=5)
+        imports = seconds(lambda: python(cache, "-c", IMPORTS), repeats=5)
     note(
         f"{first:.1f} s at first, {second:.1f} s next, {later:.1f} s later; imports {imports:.1f} s"
     )
-    at_most("the first run over a later one", first / later, 3)
+    at_most("the first run over the second, or a later one", first / min(second, later), 3)
+    at_most("seconds until the first run says that it is compiling", silences[0], 3)
     at_most("the command over its imports", later / imports, 2)
 
 

@@ -1,6 +1,7 @@
 """Where the arms are: distributions, counts and per-arm labels, read and checked."""
 
 from collections.abc import Mapping, Set
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -109,6 +110,8 @@ def encode_states(arrays: Arrays, states: Any, types: Any = None) -> Ints:
                 f"states must hold one state for each of the model's {len(arrays.types)} arms, "
                 f"got {len(labels)}; for some of them, name the arms in types=..."
             )
+        with suppress(ValueError, TypeError):  # `state_index` takes 700 MB for a million arms
+            return arrays.first_state[:-1] + list(map(tuple.index, arrays.type_states, labels))
         types = arrays.types
     if types is not None:
         types = per_arm("types", types)
