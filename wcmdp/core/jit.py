@@ -20,6 +20,8 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic, register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -44,6 +46,28 @@ class _ForgivingCache(FunctionCache):
     def save_overload(self, *arguments: Any) -> None:
         with suppress(Exception):
             super().save_overload(*arguments)
+
+
+class _HelperLibrary(JITCodeLibrary):
+    """A helper's code, which is optimised and turned into machine code only as part of a kernel.
+
+    Numba would do both for every helper too, each time with all that the helper calls.
+    """
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()  # what its callers get
+        linkages = {"linkonce_odr": self._shared_module, "available_externally": self._final_module}
+        for linkage, module in linkages.items():
+            for function in module.functions:
+                if not function.is_declaration and function.linkage.name != "internal":
+                    function.linkage = linkage
+
+
+class _HelperCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = _HelperLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+        return super().define_pipelines()
 
 
 def kernel(function: _Function) -> _Function:
@@ -80,13 +104,13 @@ def is_cached(compiled: Any) -> bool:
 def helper(function: _Function) -> _Function:
     """Let kernels call a function. Called from Python, it runs as plain Python."""
     _compiled.add(id(function))
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(pipeline_class=_HelperCompiler, **_OPTIONS)(function)
 
 
 def inline(function: _Function) -> _Function:
     """A `helper` on a hot path, whose body is copied into its callers."""
     _compiled.add(id(function))
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    return register_jitable(pipeline_class=_HelperCompiler, forceinline=True, **_OPTIONS)(function)
 
 
 @functools.cache
