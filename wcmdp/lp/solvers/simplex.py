@@ -19,9 +19,10 @@ from wcmdp.single_arm.best_response import expected
 from wcmdp.single_arm.chain import Arms
 
 _FEASIBLE = 1e-12  # of all arms
-_SMALLEST_PIVOT = 1e-9
+_SMALLEST_PIVOT = 1e-6  # a smaller one ruins the inverse; what passing it over breaks is checked
 _DRIFT = 1e-9  # in a usage or a reduced cost, past which the answer is not trusted
 _PIVOTS_AN_INVERSE = 2000
+_TRIES = 4  # each from the prices that the last one reached
 PIVOTS, _RESTART_AT = range(2)  # entries of `Simplex.tally`
 
 
@@ -44,7 +45,7 @@ class Simplex(NamedTuple):
     inverse: Floats  # (R, R)
     n_live: Ints  # (T,)
     live: Ints  # (T, S): the live states come first
-    is_live: Ints  # (T, S): 0, or 1, or 2 for one that was not live in the search before
+    is_live: Ints  # (T, S): 0, or 1, or 2 for one that is newly live and has no key yet
     loss: Floats  # (T, P): reduced costs
     slope: Floats  # (T, P): of the leaving variable
     mass: Floats  # (T + 1, S): on each key; the last row is scratch
@@ -100,7 +101,7 @@ def solve(lp: Simplex, x: Floats, total: float, plan: Floats, objective: Floats)
 @helper
 def search(lp: Simplex, x: Floats, total: float, plan: Floats) -> bool:
     """Write the optimal first period from `x`, which sums to `total`, unless it is in doubt."""
-    for _ in range(2):
+    for _ in range(_TRIES):
         if _optimise(lp, x, total):
             plan[:] = 0.0
             for s in lp.live[0, : lp.n_live[0]]:
@@ -130,7 +131,7 @@ def _optimise(lp: Simplex, x: Floats, total: float) -> bool:
     for j in range(size):
         for r in range(size):
             lp.amounts[j] += lp.inverse[j, r] * left[r]
-    for _ in range(200 + 20 * size + 2 * lp.key.size):
+    for pivots in range(200 + 20 * size + 2 * lp.key.size):
         slot, error = _worst_slot(lp), 0.0
         if slot < 0:
             _flow(lp, x, total)
@@ -140,7 +141,7 @@ def _optimise(lp: Simplex, x: Floats, total: float) -> bool:
         if not error < _DRIFT:
             return False
         if slot < 0:
-            return True
+            return pivots == 0 or _price(lp)
         if not _pivot(lp, slot):
             return False
     return False
@@ -178,7 +179,7 @@ def _reach(lp: Simplex, x: Floats) -> bool:
 
 @helper
 def _price(lp: Simplex) -> bool:
-    """Work out the reduced costs, and the keys of newly live states; say if none is negative."""
+    """Work out the reduced costs, and the keys of newly live states; say if the prices fit them."""
     arms, now, later, sound = lp.arms, lp.values[0], lp.values[1], True
     later[:] = 0.0
     for t in range(len(lp.key) - 1, -1, -1):
@@ -191,12 +192,16 @@ def _price(lp: Simplex) -> bool:
                 loss[pair] -= expected(arms, pair, later, 0)
                 best = pair if loss[pair] < loss[best] else best
             if lp.is_live[t, s] == 2:
-                lp.key[t, s] = best
+                lp.key[t, s], lp.is_live[t, s] = best, 1
             now[s] = -loss[lp.key[t, s]]
             sound &= loss[best] + now[s] > -_DRIFT
             for pair in range(first, end):
                 loss[pair] += now[s]
         now, later = later, now
+    for j in range(len(lp.basic)):
+        t, pair = lp.basic[j] // len(lp.pair_state), lp.basic[j] % len(lp.pair_state)
+        own = lp.loss[t, pair] if t >= 0 else lp.prices[-1 - lp.basic[j]]
+        sound &= (lp.fixed[j] or own < _DRIFT) and (lp.equality[j] or lp.prices[j] > -_DRIFT)
     return sound
 
 
