@@ -25,7 +25,8 @@ from wcmdp.rounding.rounder import preferences
 MOST_ARMS = 2000  # with more, a better first period gains too little to repay its time
 MOST_TYPES = 500  # likewise, as each value then takes a decomposed solve
 _REACHES = (3, 0)  # the arms by which a pair may stray past the plan's floor and ceiling
-_MOST_PAIRS = 200  # in one knapsack
+_MOST_STATES = 12  # in one knapsack; with more, its pivots run out before it finds the best
+_MOST_PAIRS = 200
 _MOST_PIVOTS = 2000
 _NEGLIGIBLE = 3e-4  # of a typical reward, per arm
 
@@ -132,10 +133,11 @@ class Search:
     def _free_states(self, counts: Ints, target: Floats) -> Bools:
         """Those whose arms a knapsack may move: the split ones first, then those nearest a tie."""
         arrays, free = self._setting.arrays, counts > 0
-        if arrays.n_pairs > _MOST_PAIRS:
+        if arrays.n_states > _MOST_STATES or arrays.n_pairs > _MOST_PAIRS:
             split = arrays.by_state(np.abs(target - target.round())) > 1e-6
             order = np.lexsort((self._margins, ~split, ~free))
             free[order[np.diff(arrays.first_pair)[order].cumsum() > _MOST_PAIRS]] = False
+            free[order[_MOST_STATES:]] = False
         return free
 
     @cached_property
