@@ -1,10 +1,10 @@
 """A whole command, against importing only the dependencies that it loads."""
 
 import os
-import subprocess
 import sys
 import tempfile
 import time
+from subprocess import PIPE, STDOUT, Popen
 
 from harness import at_most, note, seconds
 
@@ -15,8 +15,9 @@ COMMAND = "-m", "wcmdp", "simulate", "fleet3_tight", "--arms", "10"
 def python(cache: str, *arguments: str) -> float:
     """Run to the end, and return the seconds until the first line of output."""
     started, environment = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
-    pipes: dict = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    with subprocess.Popen([sys.executable, *arguments], env=environment, **pipes) as process:
+    with Popen(
+        [sys.executable, *arguments], env=environment, stdout=PIPE, stderr=STDOUT
+    ) as process:
         assert process.stdout
         process.stdout.readline()
         silence = time.perf_counter() - started

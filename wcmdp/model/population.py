@@ -111,7 +111,8 @@ def encode_states(arrays: Arrays, states: Any, types: Any = None) -> Ints:
                 f"got {len(labels)}; for some of them, name the arms in types=..."
             )
         with suppress(ValueError, TypeError):  # `state_index` takes 700 MB for a million arms
-            return arrays.first_state[:-1] + list(map(tuple.index, arrays.type_states, labels))
+            places = np.fromiter(map(tuple.index, arrays.type_states, labels), np.int64)
+            return arrays.first_state[:-1] + places
         types = arrays.types
     if types is not None:
         types = per_arm("types", types)
