@@ -31,17 +31,6 @@ def fleet_with(constrain, budgets=(0.5, 0.25), **options):
     return Constrained(*arguments, states=base.states, actions=base.actions, **options)
 
 
-def general(n_states, n_actions, n_resources, seed):
-    """Dense random transitions, and real-valued costs."""
-    rng, shape = np.random.default_rng(seed), (n_states, n_actions)
-    moves, rewards = rng.dirichlet(np.ones(n_states), size=shape), rng.random(shape)
-    costs = rng.random((*shape, n_resources))
-    rewards[:, 0], costs[:, 0] = 0, 0
-    resources = [wcmdp.Resource(f"r{k}", 0.15) for k in range(n_resources)]
-    by_name = {resource.name: costs[..., k] for k, resource in enumerate(resources)}
-    return wcmdp.TabularMDP(moves, rewards, resources, by_name)
-
-
 def queue(size, arrival=0.3):
     """Served faster when pulled. Far up, a pull changes the long-run work by less than 1e-12."""
 

@@ -3,7 +3,8 @@ import pickle
 import pytest
 
 import wcmdp
-from tests.support import general, load, simulate
+from examples.benchmarks.models import general
+from tests.support import load, simulate
 from wcmdp import LPUpdate
 from wcmdp.exact import ceiling
 

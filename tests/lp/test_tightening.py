@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import wcmdp
+from examples.benchmarks.models import general
 from tests import brute_force
-from tests.support import fleet_with, general, load, mixed_fleet, need_first
+from tests.support import fleet_with, load, mixed_fleet, need_first
 from wcmdp import optimal_gain, relax, testing
 from wcmdp.lp.relaxation import tightening
 

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wcmdp
+from examples.benchmarks.models import general
 from tests import brute_force
-from tests.support import ROOT, agree, general, held, load, mixed_fleet, simulate
+from tests.support import ROOT, agree, held, load, mixed_fleet, simulate
 from wcmdp import LPUpdate, ModelError, ModulatedMDP, relax, testing
 
 SEASONS = ModulatedMDP(

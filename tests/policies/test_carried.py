@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wcmdp
+from examples.benchmarks.models import general
 from tests import brute_force
-from tests.support import general, held, load, simulate
+from tests.support import held, load, simulate
 from wcmdp import LPUpdate, ModelError, Resource, TabularMDP, relax, testing
 from wcmdp.policies.catalogue import POLICIES
 from wcmdp.testing import spending

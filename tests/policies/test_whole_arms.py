@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import wcmdp
+from examples.benchmarks.models import general
 from tests import brute_force
-from tests.support import copies, fleet_with, general, load, simulate
+from tests.support import copies, fleet_with, load, simulate
 from wcmdp import LPUpdate, optimal_gain, policy_gain
 from wcmdp.policies import remembering
 

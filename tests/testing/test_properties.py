@@ -8,7 +8,8 @@ from hypothesis import Phase, find, given, settings
 from hypothesis import strategies as st
 
 import wcmdp
-from tests.support import fleet_with, general, load, mixed_fleet, need_first
+from examples.benchmarks.models import general
+from tests.support import fleet_with, load, mixed_fleet, need_first
 from wcmdp import LPUpdate, testing
 from wcmdp.lp.relaxation import relax as relaxation
 from wcmdp.lp.relaxation.optimum import optimum_of

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import assume, given
 
 import wcmdp
+from examples.benchmarks.models import general
 from tests import brute_force
-from tests.support import REFERENCE, fleet_with, general, load, mixed_fleet, need_first, with_senses
+from tests.support import REFERENCE, fleet_with, load, mixed_fleet, need_first, with_senses
 from wcmdp import diagnose, gap_bound, stability, testing
 
 

@@ -303,6 +303,16 @@ class Arrays:
         return None
 
     @property
+    def is_stepwise(self) -> bool:
+        """Whether it has no signal, not even one with a single value, and carries nothing."""
+        return self.signal is None and not len(self.carried)
+
+    @property
+    def is_promised(self) -> bool:
+        """Whether it is a total with average budgets alone, which hold in expectation only."""
+        return bool(self.is_total and len(self.bounds) and self.averaged.all())
+
+    @property
     def has_memory(self) -> bool:
         """Whether a step depends on more than the counts: on a signal, or on what is carried."""
         return len(self.carried) > 0 or self.n_states > self.under().n_states
@@ -318,6 +328,10 @@ class Arrays:
         if not self.signal:
             return self
         return self.signal.models[self.signal.start if signal is None else signal]
+
+    @property
+    def under_each(self) -> tuple["Arrays", ...]:
+        return self.signal.models if self.signal else (self,)
 
     def pairs_under(self, signal: int) -> Ints | slice:
         """Where the pairs of `under(signal)` lie among this model's."""

@@ -29,7 +29,7 @@ class Lagrangian(Policy):
             raise ModelError(
                 "Lagrangian needs a discount: use model.replace(criterion=wcmdp.Discounted(0.95))"
             )
-        if self._arrays.signal or len(self._arrays.carried):
+        if not self._arrays.is_stepwise:
             self._arrays.require_plain("Lagrangian")
         self._notebooks: Notebooks = {}
 

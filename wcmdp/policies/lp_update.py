@@ -83,10 +83,9 @@ class LPUpdate(Policy):
         if rounding is not None and not callable(rounding):
             raise ModelError(f"rounding must be a function like round_plan, got {show(rounding)}")
         self._rounding, self._start = rounding, distribution(arrays, initial, "initial")
-        as_published = rounding is not None or type(self).plan is not LPUpdate.plan
-        if as_published and (arrays.signal or len(arrays.carried)):
+        if self._is_custom and not arrays.is_stepwise:
             arrays.require_plain("a rounding or a plan of your own")
-        self._whole_arms = flag("whole_arms", whole_arms) and not as_published
+        self._whole_arms = flag("whole_arms", whole_arms) and not self._is_custom
         self._chooses_horizon = self._whole_arms and horizon is None
         self._lookahead = Lookahead.checked(
             arrays, horizon, terminal, optimum_of(arrays, self._start)
@@ -145,6 +144,10 @@ class LPUpdate(Policy):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_notebooks": {}}
 
+    @property
+    def _is_custom(self) -> bool:
+        return self._rounding is not None or type(self).plan is not LPUpdate.plan
+
     def _solve(self, x: Distribution, period: int | None, signal: Hashable = None) -> Plan:
         arrays, z = self._arrays, checked_signal(self._arrays, signal, period)
         planner = self._published.planner(
@@ -156,8 +159,7 @@ class LPUpdate(Policy):
 
     def _searches(self, n_arms: int) -> bool:
         """Whether it chooses among whole arms. A bandit's rounding is as good, and far faster."""
-        models = self._arrays.signal.models if self._arrays.signal else (self._arrays,)
-        plain = all(model.is_bandit or not len(model.bounds) for model in models)
+        plain = all(model.is_bandit or not len(model.bounds) for model in self._arrays.under_each)
         few = n_arms <= MOST_ARMS and len(self._arrays.types) <= MOST_TYPES
         return self._whole_arms and few and not plain
 
@@ -183,21 +185,17 @@ class LPUpdate(Policy):
         return self._plannings[key]
 
     def _drawing_controller(self, setting: Setting) -> Controller:
-        """For a total with average budgets alone. They are promises in expectation, from the start
-        of the run, and a debt would hold each run to them."""
+        """Promises hold in expectation, from the start, and a debt would hold each run to them."""
         arrays, optimum = self._arrays, self._lookahead.optimum
         if setting.start is not None:
-            if (key := ("from", setting.start.tobytes())) not in arrays.memo:
-                arrays.memo[key] = optimum_of(arrays, arrays.lifted(setting.start / setting.n_arms))
-            optimum = arrays.memo[key]
+            optimum = optimum_of(arrays, arrays.lifted(setting.start / setting.n_arms))
         own = arrays.pairs_under(arrays.signal_index(setting.signal))
         return DrawingController(setting, relaxed_chances(arrays, optimum, setting.period)[own])
 
     def _controller(self, setting: Setting) -> Controller:
-        if self._rounding is not None or type(self).plan is not LPUpdate.plan:
+        if self._is_custom:
             return _CustomController(setting, self._published, self)
-        arrays = self._arrays
-        if arrays.is_total and len(arrays.bounds) and arrays.averaged.all():
+        if self._arrays.is_promised:
             return self._drawing_controller(setting)
         if self._searches(setting.n_arms):
             return WholeArmController(

@@ -77,7 +77,7 @@ class Subject:
         return horizon * self.optimum.value + self.value(x, 0) - self.value(x, horizon)
 
     def require_plain(self) -> None:
-        if self.arrays.signal or len(self.arrays.carried):
+        if not self.arrays.is_stepwise:
             raise NotApplicableError(f"it does not cover {self.arrays.novelty}")
 
     def require_average(self) -> None:

@@ -49,7 +49,7 @@ def first_period(subject: Subject) -> Trial:
     if type(policy) is not LPUpdate or not policy.whole_arms or policy.model is not subject.model:
         raise NotApplicableError("it is about this model's own LPUpdate, planning for whole arms")
 
-    if arrays.is_total and len(arrays.bounds) and arrays.averaged.all():
+    if arrays.is_promised:
         raise NotApplicableError("each arm follows the relaxation, so nothing is rounded")
 
     def violation(counts: Ints, seed: int) -> str | None:

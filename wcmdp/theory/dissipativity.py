@@ -36,7 +36,7 @@ def horizon_value(model: WeaklyCoupledMDP, x: Distribution, horizon: int) -> flo
     """Return `W_τ(x)`, with the bias as terminal value. For another, use `LPUpdate.value`."""
     arrays = arrays_of(model)
     arrays.require_average("horizon_value")
-    if arrays.signal or len(arrays.carried):
+    if not arrays.is_stepwise:
         arrays.require_plain("horizon_value")
     x, horizon = distribution(arrays, x), whole_number("horizon", horizon, least=0)
     if horizon == 0:

@@ -62,7 +62,7 @@ def useful_carry(arrays: Arrays, horizon: int) -> Floats:
 
 def _sizes(arrays: Arrays) -> tuple[Floats, Floats]:
     """Each carried limit's mean allowance and its largest cost, as the user stated them."""
-    models = arrays.signal.models if arrays.signal else (arrays,)
+    models = arrays.under_each
     bounds = [m.bounds_in(t)[m.carried] for m in models for t in range(m.periods or 1)]
     costs = np.max([m.costs[:, m.carried].max(axis=0) for m in models], axis=0)
     return np.abs(bounds).mean(axis=0), np.where(costs > 0, costs, 1.0)

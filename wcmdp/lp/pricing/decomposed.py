@@ -27,7 +27,7 @@ def method_for(
     arrays: Arrays, periods: int, solver: Any
 ) -> Literal["highs", "decomposed", "pyomo"]:
     """None chooses by size between the two embedded methods; other names go to Pyomo."""
-    whole = arrays.signal is not None or len(arrays.carried) > 0
+    whole = not arrays.is_stepwise
     if whole and isinstance(solver, str) and solver == "decomposed":
         raise SolverError(f"solver='decomposed' does not cover {arrays.novelty}; leave it out")
     if solver is None:

@@ -147,7 +147,7 @@ def point_rows(problem: Horizon, n_rows: int) -> tuple[Ints, Floats]:
 def suits_simplex(problem: Horizon, method: str) -> bool:
     """Regions repeat for few states, and pricing wins where the pivots would be thousands."""
     arrays, periods = problem.arrays, problem.periods
-    if arrays.signal or len(arrays.carried) or problem.bounds.size > _MOST_SIMPLEX_ROWS:
+    if not arrays.is_stepwise or problem.bounds.size > _MOST_SIMPLEX_ROWS:
         return False
     if method == "decomposed":
         return periods * arrays.n_pairs <= 8000 and periods * arrays.transitions.nnz <= 100_000

@@ -85,12 +85,17 @@ class Optimum:
 
 
 def optimum_of(arrays: Arrays, start: Floats | None = None, solver: Any = None) -> Optimum:
-    """The relaxation from the distribution `start`. The default one is solved once for a model."""
+    """The relaxation from the distribution `start`. The default one, and the last, are kept."""
     default = distribution(arrays, None)
     start = default if start is None else start
-    matters = np.asarray if arrays.is_total else arrays.by_type
-    if solver is not None or not np.allclose(matters(start), matters(default), rtol=1e-12, atol=0):
+    if solver is not None:
         return _solve(arrays, start, solver)
+    matters = np.asarray if arrays.is_total else arrays.by_type
+    if not np.allclose(matters(start), matters(default), rtol=1e-12, atol=0):
+        last = arrays.memo.get("last optimum")
+        if last is None or not np.array_equal(last[0], start):
+            last = arrays.memo["last optimum"] = start.copy(), _solve(arrays, start, None)
+        return last[1]
     if "optimum" not in arrays.memo:
         arrays.memo["optimum"] = _solve(arrays, default, None)
     return arrays.memo["optimum"]

@@ -168,12 +168,11 @@ def relax(
 
 def _prices(arrays: Arrays, solved: Arrays, optimum: Optimum) -> dict[str, Any]:
     """For each of the model's own limits: by period if there is an end date, then by signal."""
-    models = arrays.signal.models if arrays.signal else (arrays,)
     prices: dict[str, Any] = {}
-    for z, model in enumerate(models):
+    for z, model in enumerate(arrays.under_each):
         own = optimum.prices[:, solved.signal.limits[z]] if solved.signal else optimum.prices
         for m, name in enumerate(model.limit_names):
-            table = prices.setdefault(name, np.zeros((len(own), len(models))))
+            table = prices.setdefault(name, np.zeros((len(own), len(arrays.under_each))))
             table[:, z] += own[:, m] * (model.signs[m] if m < len(model.resources) else 1)
     place = (slice(None) if arrays.periods else 0, slice(None) if arrays.signal else 0)
     return {k: v.item() if not v[place].ndim else read_only(v[place]) for k, v in prices.items()}

@@ -75,8 +75,7 @@ def _with_whole_budgets(arrays: Arrays, n_arms: int) -> Arrays:
 
 
 def _tighten(arrays: Arrays, per_type: Ints, start: Floats) -> tuple[Arrays, Optimum]:
-    n_arms, signal = int(per_type.sum()), arrays.signal
-    given = signal.models if signal else (arrays,)
+    n_arms, signal, given = int(per_type.sum()), arrays.signal, arrays.under_each
 
     def joined(models: list[Arrays]) -> Arrays:
         if not signal or all(new is old for new, old in zip(models, given, strict=True)):
