@@ -5,7 +5,7 @@ from typing import Any
 
 from baselines import highspy_loop
 from harness import at_least, at_most, in_turns, note, seconds
-from models import ages, charging, queue, thermostats
+from models import ages, charging, general, queue, shops, thermostats
 
 import wcmdp
 
@@ -22,6 +22,21 @@ def against_highs(name: str, model: Any, horizon: int) -> tuple[float, float]:
     note(f"{name}, horizon {horizon}: {step * 1e3:.3f} ms a step, HiGHS {warm * 1e3:.2f} ms")
     at_least(f"{name}: times faster than a warm solve", warm / step, 4)
     return warm / step, warm
+
+
+def several_actions(name: str, model: Any) -> None:
+    """By default a step also searches among whole arms, which takes up to three more solves."""
+
+    def step(whole_arms: bool) -> float:
+        wcmdp.simulate(model, wcmdp.LPUpdate(model, 10, whole_arms=whole_arms), 100, 2, 0, 1)
+        policy = wcmdp.LPUpdate(model, 10, whole_arms=whole_arms)
+        return seconds(lambda: wcmdp.simulate(model, policy, 100, STEPS, 0, 1)) / STEPS
+
+    warm = highspy_loop(model, 10, wcmdp.relax(model).bias, 100, 300)[0]
+    note(
+        f"{name}, horizon 10: {step(True) * 1e3:.2f} ms a step, {step(False) * 1e3:.2f} ms with "
+        f"whole_arms=False, HiGHS {warm * 1e3:.2f} ms"
+    )
 
 
 def a_day(warm: float) -> None:
@@ -56,6 +71,8 @@ def main() -> None:
     found = [against_highs(*case) for case in (*cases, ("thermostats", thermostats(), 30))]
     at_least("their geometric mean", statistics.geometric_mean(r for r, _ in found), 10)
     a_day(found[-1][1])
+    several_actions("general(80, 3, 2)", general(80, 3, 2, 0))
+    several_actions("shops", shops())
     whittle()
 
 

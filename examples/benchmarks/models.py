@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.stats import poisson
 
 import wcmdp
 
@@ -88,3 +89,14 @@ def thermostats(n_states: int = 80) -> wcmdp.RestlessBandit:
     )
     comfort = -((4 * places / n_states - 2) ** 2)
     return wcmdp.RestlessBandit.from_matrices(off, on, comfort, comfort - 0.05, budget=0.4)
+
+
+def shops(n_states: int = 100) -> wcmdp.TabularMDP:
+    """A shop orders up to three pallets of ten. Many plans tie, but for demands that are rare."""
+    demands = poisson.pmf(np.arange(20), 6) / poisson.cdf(19, 6)
+    stock = np.minimum(np.arange(n_states)[:, None] + 10 * np.arange(4), n_states - 1)
+    left = (stock[..., None] - np.arange(20)).clip(min=0)
+    moves = np.einsum("sadn,d->san", np.eye(n_states)[left], demands)
+    resources = [wcmdp.Resource("pallets", 0.5), wcmdp.Resource("trucks", 0.25)]
+    costs = {"pallets": [0, 1, 2, 3], "trucks": [0, 1, 1, 1]}
+    return wcmdp.TabularMDP(moves, 0.98 * stock - left @ demands - [0, 1, 1, 1], resources, costs)

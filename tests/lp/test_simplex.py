@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import poisson
 
 import wcmdp
+from examples.benchmarks.models import shops
 from tests.support import fleet_with, need_first, queue, simulate
 from wcmdp import LPUpdate, testing
 from wcmdp.lp.planning.lookahead import Lookahead
@@ -72,19 +72,10 @@ def test_it_solves_a_large_arms_finite_horizon():
 
 
 def test_ties_and_rare_demands_seldom_need_highs():
-    """Stock is as good ordered now as later, but for demands whose chances go down to 1e-5."""
-    demands = poisson.pmf(np.arange(20), 6) / poisson.cdf(19, 6)
-    stock = np.minimum(np.arange(100)[:, None] + 10 * np.arange(4), 99)
-    left = (stock[..., None] - np.arange(20)).clip(min=0)
-    moves = np.einsum("sadn,d->san", np.eye(100)[left], demands)
-    rewards = 0.98 * stock - left @ demands - [0, 1, 1, 1]
-    resources = [wcmdp.Resource("pallets", 0.5), wcmdp.Resource("trucks", 0.25)]
-    costs = {"pallets": [0, 1, 2, 3], "trucks": [0, 1, 1, 1]}
-    lookahead = Lookahead.checked(
-        arrays_of(wcmdp.TabularMDP(moves, rewards, resources, costs)), 10, "bias"
-    )
+    model = shops()
+    lookahead = Lookahead.checked(arrays_of(model), 10, "bias")
     planner, x = SimplexPlanner(lookahead.problem(), lookahead.prices()), np.full(100, 0.01)
     for _ in range(12):
-        x = planner.plan(x).first @ moves.reshape(-1, 100)
+        x = planner.plan(x).first @ model.transitions.reshape(-1, 100)
     assert planner._highs.solves <= 6
     assert planner.plan(x).value == pytest.approx(planner.solve(x).value, rel=1e-9)
