@@ -259,3 +259,43 @@ def test_a_forecast_has_the_binomial_mean_and_band():
     assert found.spending["pulls"].tolist() == [[10, 10]] * 3
     assert len(found.to_frame()) == 8
     assert found.plot().get_ylabel() == "arms"
+
+
+def log_and_events():
+    log = pumps().assign(time=lambda f: pd.Timestamp("2025-01-06") + pd.Timedelta("7D") * f["time"])
+    return log.drop(columns="action"), log.loc[log["action"] == "fix", ["arm", "time", "action"]]
+
+
+@pytest.mark.parametrize("date_format", [None, "%d/%m/%Y"])
+@pytest.mark.parametrize("spelled", [0, 1])
+def test_events_may_spell_their_dates_another_way(spelled, date_format):
+    tables = list(log_and_events())
+    expected = fit(tables[0], events=tables[1], **CREW).counts
+    tables[spelled] = tables[spelled].assign(time=lambda f: f["time"].dt.strftime("%d/%m/%Y"))
+    found = fit(tables[0], events=tables[1], date_format=date_format, **CREW)
+    assert (found.counts == expected).all()
+
+
+def test_events_of_unknown_arms_are_a_warning():
+    log, events = log_and_events()
+    log["arm"], events["arm"] = log["arm"].map("{:02}".format), events["arm"].astype(str)
+    lost = (events["arm"].str.len() == 1).sum()
+    assert f"is not in the log, so {lost} events" in fit(log, events=events, **CREW).warnings[0]
+
+
+def test_a_misspelt_action_is_a_warning():
+    log = pumps()
+    assert not any("misspelt" in text for text in fit(log, **CREW).warnings)
+    log.loc[0, "action"] = "fixed"
+    assert "'fixed' costs nothing and was seen only 1 time" in fit(log, **CREW).warnings[0]
+
+
+def test_a_state_that_is_not_the_latest_is_a_warning():
+    now = table("arm,time,state / a,1,down / a,50, / b,1, / b,50,up")
+    with pytest.warns(LogWarning, match="line 3: the latest state is blank.* for 1 arm$"):
+        assert list(fit(pumps(), **CREW).decide(now)["state"]) == ["down", "up"]
+
+
+def test_two_states_in_one_month_name_the_remedy():
+    with pytest.raises(ModelError, match="give a shorter step, or one in days"):
+        fit(log_and_events()[0], step="month")

@@ -2,6 +2,7 @@
 
 import datetime
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from wcmdp.core.arguments import finite_number
 from wcmdp.core.types import Bools, Ints
 from wcmdp.core.wording import counted, listed, show
 from wcmdp.errors import ModelError
-from wcmdp.files.column import Column
+from wcmdp.files.column import Column, stacked
 from wcmdp.files.dates import dates_in, digit_format
 from wcmdp.files.numbers import is_number, numbers_in
 
@@ -31,6 +32,7 @@ class Clock(NamedTuple):
     merged: Ints  # rows that are not in `order`, since another lies nearer to their period
     moments: np.ndarray  # for each of the time's values, a number in their order
     ticks: np.ndarray  # likewise, in steps
+    by_calendar: bool  # whether the step has a name, so that a period may hold several times
 
 
 def clock_of(arms: Ints, time: Column, step: Any, date_format: Any, decimal: Any) -> Clock:
@@ -89,9 +91,24 @@ def clock_of(arms: Ints, time: Column, step: Any, date_format: Any, decimal: Any
         )
     if not follows.any():
         raise ModelError(f"{time.locate(0)}: no two records of an arm are {name} apart")
-    return Clock(
-        order, same_arm & (intervals == 0), follows, name, merged, moments, by_value / size
-    )
+    repeats, named = same_arm & (intervals == 0), isinstance(step, str)
+    return Clock(order, repeats, follows, name, merged, moments, by_value / size, named)
+
+
+def joint_times(log: Column, events: Column, date_format: Any, decimal: Any) -> tuple[Column, Any]:
+    """The times of both as one column, and its date format. Each may spell dates its own way."""
+    both = stacked([log, events])
+    try:
+        times_in(both, date_format, decimal, True)  # together, one can settle the other's spelling
+    except ModelError as error:
+        for formats in ((date_format, None), (None, date_format)):
+            with suppress(ModelError):
+                own = zip((log, events), formats, strict=True)
+                parts = [replace(c, values=times_in(c, name, decimal, True)) for c, name in own]
+                if all(part.values.dtype.kind == "M" for part in parts):
+                    return stacked(parts), None
+        raise error from None
+    return both, date_format
 
 
 def _nearest_periods(steps: np.ndarray, same_arm: Bools) -> tuple[Bools, np.ndarray]:

@@ -6,17 +6,20 @@ import numpy as np
 from scipy.special import xlogy
 
 from wcmdp.core.types import Floats, Ints
-from wcmdp.core.wording import listed
+from wcmdp.core.wording import counted, listed, show
 from wcmdp.experiments.verdict import where_arms_end
 from wcmdp.fitting.estimator import Estimator
 from wcmdp.model.arrays import Arrays
 
 STEADY = 0.8  # the least confidence that passes without a warning
+_RARE = 0.01  # of the commonest free action
 
 
 def doubts(estimator: Estimator, arrays: Arrays, counts: Ints) -> Iterator[str]:
     """`arrays` is the fitted model, and `counts` its (S, A, S) transitions."""
+    yield from estimator.log.warnings
     yield from estimator.notes
+    yield from _stray_actions(arrays, counts)
     unsure = [s for s, share in enumerate(arrays.confidence) if share < STEADY]
     if unsure:
         yield (
@@ -50,6 +53,17 @@ def doubts(estimator: Estimator, arrays: Arrays, counts: Ints) -> Iterator[str]:
                 f"than {costs.max():g}; budgets are per arm, so for these {n_arms:,} arms give "
                 f"{r.budget / n_arms:.3g}"
             )
+
+
+def _stray_actions(arrays: Arrays, counts: Ints) -> Iterator[str]:
+    """A misspelt action has no cost, so the policy would prescribe it to all."""
+    seen, costly = counts.sum(axis=(0, 2)), arrays.to_table(arrays.costs).any(axis=(0, 2))
+    rare = ~costly & (seen > 0) & (seen < _RARE * seen[~costly].max(initial=0))
+    for a in np.flatnonzero(rare) if costly.any() else ():
+        yield (
+            f"the action {show(arrays.actions[a])} costs nothing and was seen only "
+            f"{counted(int(seen[a]), 'time')}; give it a cost, or mend it if it is misspelt"
+        )
 
 
 def _dependence(counts: Floats) -> float:

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from wcmdp.core.types import Floats, Ints, Label
-from wcmdp.core.wording import counted, show
+from wcmdp.core.wording import counted, listed, show
 from wcmdp.errors import LimitError, ModelError
-from wcmdp.files.column import Column, stacked
+from wcmdp.files.column import Column
 from wcmdp.files.header import key
 from wcmdp.files.labels import Matcher, labels_in
 from wcmdp.fitting.bands import Bands, banded, readings
-from wcmdp.fitting.clock import Clock, clock_of, times_in
+from wcmdp.fitting.clock import Clock, clock_of, joint_times
 from wcmdp.fitting.reading import Layout
 
 IDLE, ACT = "idle", "act"  # the actions, where no column names them
@@ -47,6 +47,7 @@ class Log:
     ends: Ints  # (2, arms): each arm's first and last state, or -1
     arrivals: Floats  # (S, A, S): how often a row's state and action came after each state
     notes: tuple[str, ...]  # on rows that were passed over
+    warnings: tuple[str, ...]  # where that may be a mistake
 
     def tally(self, weights: Floats) -> Tally:
         """Add the arms up, each as many times as `weights` says."""
@@ -75,12 +76,11 @@ def count_log(columns: dict[str, Column], events: dict[str, Column] | None, how:
     arms = numbers[arm.codes]
     bands: Bands = ()
     action: np.ndarray
+    date_format, warnings = how.layout.date_format, []
     if events:
-        both = stacked([time, events["time"].filled()])
+        both, date_format = joint_times(time, events["time"].filled(), date_format, decimal)
         time = replace(both, codes=both.codes[: len(arms)])
-        # A value that cannot be read must be blamed on its own row, which only `both` has.
-        times_in(both, how.layout.date_format, decimal, True)
-    clock = clock_of(arms, time, how.step, how.layout.date_format, decimal)
+    clock = clock_of(arms, time, how.step, date_format, decimal)
     if how.bins is None:
         states, state = _labels(columns["state"].with_gaps(), "state", how.states)
     else:
@@ -95,6 +95,10 @@ def count_log(columns: dict[str, Column], events: dict[str, Column] | None, how:
             [*map(Matcher(arm.values.tolist()).find, events["arm"].values)]
         ]
         happened = owners[events["arm"].codes], both.codes[len(arms) :], kinds
+        if len(strays := np.flatnonzero(happened[0] < 0)):
+            problem = f"is not in the log, so {counted(len(strays), 'event')} had to be left out"
+            hint = f"; the log's arms are {listed(arm.values.tolist(), 3)}"
+            warnings.append(str(events["arm"].error(strays[0], problem + hint)))
         if lost := _place(
             clock, arms, time.codes, action, actions.index(IDLE), happened, events["time"]
         ):
@@ -171,6 +175,7 @@ def count_log(columns: dict[str, Column], events: dict[str, Column] | None, how:
         ends,
         arrivals.astype(float),
         tuple(notes),
+        tuple(warnings),
     )
 
 
@@ -229,9 +234,12 @@ def _refuse_conflicts(
     for role, values in readings.items():
         one, other = values[earlier], values[later]
         for i in np.flatnonzero((one != other) & ~(np.isnan(one) & np.isnan(other)))[:1]:
-            column = columns[role]
+            column, time = columns[role], columns["time"]
+            mend = "; give a shorter step, or one in days, which merges such rows"
             raise ModelError(
                 f"{arm.locate(later[i])}: arm {show(arm[later[i]])} has the {role} "
-                f"{show(column[later[i]])} at {show(columns['time'][later[i]])}, but "
+                f"{show(column[later[i]])} at {show(time[later[i]])}, but "
                 f"{show(column[earlier[i]])} in the same step at {arm.locate(earlier[i])}"
+                + mend
+                * bool(clock.by_calendar and time[later[i]] != time[earlier[i]])
             )

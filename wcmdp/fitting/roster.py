@@ -1,6 +1,7 @@
 """Read where the arms are now: from a table of states, or from each arm's latest row in a log."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,8 +11,8 @@ import pandas as pd
 
 from wcmdp.core.arguments import is_series
 from wcmdp.core.types import Floats, Ints
-from wcmdp.core.wording import listed, show
-from wcmdp.errors import ModelError
+from wcmdp.core.wording import counted, listed, show
+from wcmdp.errors import LogWarning, ModelError
 from wcmdp.files.column import Column, stacked
 from wcmdp.files.header import MissingColumnError, key
 from wcmdp.files.labels import Matcher
@@ -150,6 +151,11 @@ def _latest_rows(columns: dict[str, Column], states: Column, layout: Layout) -> 
         raise states.error(
             other[i], f"is not what arm {show(ids[one[i]])} has then at {ids.locate(one[i])}"
         )
+    stale = ~known & (times > times[order[last]][np.unique(ids.codes, return_inverse=True)[1]])
+    for row in np.flatnonzero(stale)[:1].tolist():
+        arms = counted(len(np.unique(ids.codes[stale])), "arm")
+        message = f"{states.locate(row)}: the latest state is blank, so an earlier one stands"
+        warnings.warn(f"{message} for {arms}", LogWarning, stacklevel=2)
     return order[last][np.argsort(np.unique(ids.codes, return_index=True)[1])]
 
 
