@@ -127,3 +127,12 @@ def test_a_thousand_different_arms_earn_nearly_the_bound():
     theirs = simulate(model, wcmdp.IDPolicy(model), **options)
     assert min(ours.gain.mean, ours.bound - ours.gap.mean) >= 0.99 * ours.bound
     assert ours.gain.mean > theirs.gain.mean
+
+
+def test_a_pandas_index_is_read_as_a_list():
+    policy, states = wcmdp.LPUpdate(wcmdp.instances.random_arms(6, seed=0)), [0, 1, 2, 3, 4, 0]
+    expected, series = policy.act(states, seed=0), pd.Series(states)
+    assert list(policy.act(series, seed=0, types=series.index)) == expected
+    assert list(policy.act(pd.Index(states), seed=0)) == expected
+    with pytest.raises(wcmdp.ModelError, match="at least one arm"):
+        policy.act(np.zeros((0, 1)))

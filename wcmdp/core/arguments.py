@@ -50,7 +50,7 @@ def float_array(name: str, value: Any) -> Floats:
 
 def is_series(values: Any) -> bool:
     """Whether `values` is a pandas Series, without importing pandas."""
-    return hasattr(values, "reindex") and getattr(values, "ndim", 0) == 1
+    return hasattr(values, "iloc") and getattr(values, "ndim", 0) == 1
 
 
 def sole_column(name: str, given: Any) -> Any:

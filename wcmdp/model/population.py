@@ -97,11 +97,11 @@ def initial_counts(arrays: Arrays, initial: Any, n_arms: int) -> Ints:
 def encode_states(arrays: Arrays, states: Any, types: Any = None) -> Ints:
     """The state number of each arm, from its state label and, if there are types, its type."""
     labels = per_arm("states", states)
+    if not labels:
+        raise ModelError("states must hold the state of at least one arm")
     if getattr(states, "shape", ())[1:] == (1,) and not _is_key(labels[0], arrays.state_index):
         labels = [label[0] if isinstance(label, tuple) else label for label in labels]
     labels = list(map(arrays.band_of, labels)) if arrays.bands else labels
-    if not labels:
-        raise ModelError("states must hold the state of at least one arm")
     if arrays.kind == "identical" and types is not None:
         raise ModelError("types were given, but this model's arms are identical")
     if arrays.kind == "individual" and types is None:
