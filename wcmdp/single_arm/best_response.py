@@ -56,31 +56,38 @@ def improve(arrays: Arrays, prices: Floats, chain: Chain, types: range) -> None:
     arms, room = arms_of(arrays), room_for(arrays.most_states)
     problem = arms, prices.copy(), chain, types.start, types.stop, room
     long = arrays.most_states > LONG_STATES or len(types) > 20_000
-    if not interruptibly(long, _policy_iteration, *problem):
-        raise SolverError(
-            "policy iteration for one arm did not converge; an arm that mixes slowly or has "
-            f"several recurrent classes may have at most {MOST_DENSE_STATES:,} states"
+    if (failed := interruptibly(long, _policy_iteration, *problem)) >= 0:
+        first, end = arrays.first_state[failed : failed + 2]
+        cause = (
+            "it mixes too slowly; set its rarest transitions to 0, or use a Discounted criterion"
         )
+        if end - first > MOST_DENSE_STATES:
+            cause = (
+                "one that mixes slowly or has several recurrent classes may have at most "
+                f"{MOST_DENSE_STATES:,} states"
+            )
+        arm = f"the arm with {arrays.name_state(first)}"
+        raise SolverError(f"policy iteration did not converge for {arm}: {cause}")
 
 
 @kernel
 def _policy_iteration(
     arms: Arms, prices: Floats, chain: Chain, first_type: int, stop: int, room: Room
-) -> bool:
-    """Howard's policy iteration, in the form that allows several recurrent classes."""
+) -> int:
+    """Howard's method, for several recurrent classes too. Returns a type that fails, or -1."""
     for i in range(first_type, stop):
         first, end = arms.first_state[i], arms.first_state[i + 1]
         for iteration in range(_MOST_ITERATIONS):
             for s in range(first, end):
                 chain.rewards[s] = _priced(arms, chain.pairs[s], 1.0, prices)
             if not evaluate(arms, chain, first, end - first, room):
-                return False
+                return i
             # Should rounding error keep tied pairs trading places, ask for more and more of a lead.
             if not _switch(arms, prices, chain, first, end, 1e-14 * (1 + iteration // 10)):
                 break
         else:
-            return False
-    return True
+            return i
+    return -1
 
 
 @helper
