@@ -10,6 +10,7 @@ from tests import brute_force
 from wcmdp import FiniteHorizon, LPUpdate, Resource, testing
 from wcmdp.instances import random_arms
 from wcmdp.lp.pricing import decomposed, smoothing
+from wcmdp.lp.relaxation import optimum
 from wcmdp.model.base import arrays_of
 
 always = mock.patch.object(smoothing, "_LEAST_SIZE", 0)
@@ -94,3 +95,15 @@ def test_a_budget_that_cannot_be_met_in_one_period_is_named():
     budgets = {"crew": [0.1] * 69 + [1.5]}
     with pytest.raises(wcmdp.InfeasibleError, match="'crew'"):
         wcmdp.relax(machines(60, "==", criterion=FiniteHorizon(70, budgets=budgets)))
+
+
+def test_the_whole_lp_takes_over_from_pricing_that_does_not_end():
+    model = machines(60, criterion=FiniteHorizon(18))
+    with (
+        mock.patch.object(optimum, "_PATIENT_ROUNDS", 2),
+        mock.patch.object(optimum, "horizon_program", wraps=optimum.horizon_program) as whole,
+    ):
+        priced = wcmdp.relax(model, solver="decomposed")
+        assert not whole.called
+        assert wcmdp.relax(model).total == pytest.approx(priced.total)
+        assert whole.called

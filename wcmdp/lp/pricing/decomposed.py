@@ -11,7 +11,7 @@ import numpy as np
 from wcmdp.core.types import Floats, Ints
 from wcmdp.errors import SolverError
 from wcmdp.lp.pricing.certificate import Certificate, least_value
-from wcmdp.lp.pricing.master import generate_columns
+from wcmdp.lp.pricing.master import MOST_ROUNDS, generate_columns
 from wcmdp.lp.pricing.smoothing import smoothed_plan, suits_smoothing
 from wcmdp.lp.programs.problem import Horizon, Stationary
 from wcmdp.lp.solvers.external import pyomo_solver
@@ -85,7 +85,12 @@ def solve_stationary(problem: Stationary, tolerance: float) -> tuple[Floats, Cer
 
 
 def solve_horizon(
-    problem: Horizon, x: Floats, start: Floats, tolerance: float, periods_wanted: int
+    problem: Horizon,
+    x: Floats,
+    start: Floats,
+    tolerance: float,
+    periods_wanted: int,
+    most_rounds: int = MOST_ROUNDS,
 ) -> tuple[Floats, Certificate]:
     """The occupancy (periods_wanted, P) from `x`, searching from the prices `start`."""
     arrays, groups = problem.arrays, _groups(problem.arrays)
@@ -120,7 +125,7 @@ def solve_horizon(
         start, plan[:] = found.prices, 0.0
     least, where = least_value(problem), "from this distribution"
     weights, found = generate_columns(
-        arrays, oracle, problem.bounds, start, tolerance, least, where
+        arrays, oracle, problem.bounds, start, tolerance, least, where, most_rounds
     )
     # Only prices were kept, so that memory does not grow with the rounds; replay those in use.
     for call, group in np.argwhere(weights):

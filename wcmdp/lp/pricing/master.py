@@ -21,7 +21,7 @@ from wcmdp.lp.solvers.conflict import infeasible
 from wcmdp.lp.solvers.highs import LinearProgram, Solver
 from wcmdp.model.arrays import Arrays
 
-_MOST_ROUNDS = 5000
+MOST_ROUNDS = 5000
 _FIRST_RADIUS = 0.01  # of the box, in solver units
 _MAGNIFY = 1e3  # of values and usage, which puts HiGHS's tolerances at 1e-12 of them
 
@@ -37,6 +37,7 @@ def generate_columns(
     tolerance: float,
     least: float,
     where: str,
+    most_rounds: int = MOST_ROUNDS,
 ) -> tuple[Floats, Certificate]:
     """Maximise within (periods, M) `bounds` to a relative gap, starting from the prices `start`.
 
@@ -52,7 +53,7 @@ def generate_columns(
     span = value_span(arrays, len(bounds)) / units.reward
     master = None
 
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(most_rounds):
         rewards, usage = oracle((prices * units.reward / limit_units).reshape(bounds.shape))
         rewards, usage = rewards / units.reward, usage.reshape(len(rewards), -1) / limit_units
         dual = rewards.sum() + prices @ (high - usage.sum(axis=0))
@@ -80,7 +81,7 @@ def generate_columns(
         if within and found.accuracy <= allowed_gap(arrays, len(bounds), found.upper, tolerance):
             return weights, found
     raise SolverError(
-        f"the decomposed solver did not reach a relative gap of {tolerance:g} in {_MOST_ROUNDS} "
+        f"the decomposed solver did not reach a relative gap of {tolerance:g} in {most_rounds} "
         "rounds; solver='highs' solves the whole LP instead"
     )
 

@@ -1,5 +1,6 @@
 """Solve the relaxation of a model under its criterion: occupancy, prices and bias, by pair."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from wcmdp.core.types import Floats, read_only
 from wcmdp.errors import InfeasibleError, SolverError
 from wcmdp.lp.pricing import decomposed
 from wcmdp.lp.pricing.decomposed import method_for
+from wcmdp.lp.pricing.master import MOST_ROUNDS
 from wcmdp.lp.programs import formulation
 from wcmdp.lp.programs.matrices import (
     horizon_program,
@@ -36,6 +38,8 @@ _STATIONARY_GAP = 1e-9
 _HORIZON_GAP = 1e-7
 _LONG_HORIZON_GAP = 1e-5
 _FEW_PRICES = 60  # with more, centring each one and closing the last of the gap take minutes
+_MOST_WHOLE_ENTRIES = 100_000  # up to which the whole LP takes over from the decomposed solver
+_PATIENT_ROUNDS = 300  # after this many
 _MOST_CENTRING = 300_000  # prices times entries, over several periods: about half a second
 
 
@@ -220,20 +224,27 @@ def _finite(problem: Horizon, start: Floats, method: str, solver: Any) -> Optimu
     if solver is None and suits_simplex(problem, method) and (found := _by_simplex(problem, start)):
         return found
     if method == "decomposed":
-        gap = _HORIZON_GAP if problem.bounds.size <= _FEW_PRICES else _LONG_HORIZON_GAP
-        guess = np.tile(_long_run_prices(arrays, problem.bounds.mean(axis=0)), (periods, 1))
-        occupancy, proof = decomposed.solve_horizon(problem, start, guess, gap, periods)
-        value, accuracy, prices = proof.upper, proof.accuracy, proof.prices
-    else:
-        program = horizon_program(problem, start[problem.live[0]])
-        solution, _, prices = _with_prices(arrays, program, periods, "from this distribution")
-        occupancy = problem.spread(solution)
-        if method == "pyomo":
-            model = formulation.horizon(problem, start, solver_units(arrays))
-            occupancy = solve_with(solver, model, list(model.period.values()))
-        value, accuracy = float(np.vdot(occupancy, problem.objective())), 0.0
-    bias = values_by_period(arrays, prices, problem.terminal)
-    return Optimum(value, occupancy, prices, bias, accuracy)
+        if solver is not None or periods * arrays.transitions.nnz > _MOST_WHOLE_ENTRIES:
+            return _by_pricing(problem, start, MOST_ROUNDS)
+        with suppress(SolverError):  # a few deterministic arms can take thousands of rounds
+            return _by_pricing(problem, start, _PATIENT_ROUNDS)
+    program = horizon_program(problem, start[problem.live[0]])
+    solution, _, prices = _with_prices(arrays, program, periods, "from this distribution")
+    occupancy = problem.spread(solution)
+    if method == "pyomo":
+        model = formulation.horizon(problem, start, solver_units(arrays))
+        occupancy = solve_with(solver, model, list(model.period.values()))
+    value = float(np.vdot(occupancy, problem.objective()))
+    return Optimum(value, occupancy, prices, values_by_period(arrays, prices, problem.terminal))
+
+
+def _by_pricing(problem: Horizon, start: Floats, most_rounds: int) -> Optimum:
+    arrays, periods = problem.arrays, problem.periods
+    gap = _HORIZON_GAP if problem.bounds.size <= _FEW_PRICES else _LONG_HORIZON_GAP
+    guess = np.tile(_long_run_prices(arrays, problem.bounds.mean(axis=0)), (periods, 1))
+    occupancy, proof = decomposed.solve_horizon(problem, start, guess, gap, periods, most_rounds)
+    bias = values_by_period(arrays, proof.prices, problem.terminal)
+    return Optimum(proof.upper, occupancy, proof.prices, bias, proof.accuracy)
 
 
 def _by_simplex(problem: Horizon, start: Floats) -> Optimum | None:

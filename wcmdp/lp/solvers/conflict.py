@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from wcmdp.errors import InfeasibleError
+from wcmdp.errors import InfeasibleError, SolverError
 from wcmdp.lp.solvers.highs import LinearProgram, Solver
 from wcmdp.model.arrays import Arrays
 
@@ -12,7 +12,8 @@ from wcmdp.model.arrays import Arrays
 def conflicting_limits(program: LinearProgram, n_limits: int, periods: int = 1) -> list[int]:
     """A smallest-by-inclusion set of limits that cannot all hold. They are the last rows."""
     solver = Solver(program, presolve=program.integer is not None)
-    solver.set_objective(np.zeros(len(program.objective)))
+    if program.integer is not None:  # an LP with no objective is so degenerate that it can stall
+        solver.set_objective(np.zeros(len(program.objective)))
     free = np.full(periods, np.inf)
     needed = []
     for limit in range(n_limits):
@@ -22,6 +23,8 @@ def conflicting_limits(program: LinearProgram, n_limits: int, periods: int = 1) 
             solver.solve()
         except InfeasibleError:
             continue
+        except SolverError:  # in doubt, or unbounded: the set still conflicts with this one in it
+            pass
         needed.append(limit)
         solver.set_rows(rows, program.row_low[rows], program.row_high[rows])
     return needed

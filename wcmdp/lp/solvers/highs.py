@@ -77,11 +77,12 @@ class Solver:
         self._highs = highspy.Highs()
         self._options = _OPTIONS | {"presolve": "on" if presolve else "off"}
         if primal:
-            self._options["simplex_strategy"] = 4
+            most = 2000 + 20 * len(program.row_low)  # it can stall for ever, and a retry mends that
+            self._options |= {"simplex_strategy": 4, "simplex_iteration_limit": most}
         if np.abs(program.matrix.data).max(initial=0) > 1e4:  # an outlier among the costs
             self._options["simplex_scale_strategy"] = 2
         self._set(self._options)
-        self._n_entries = program.matrix.nnz
+        self._n_entries = 0
         self._is_integer = program.integer is not None
         empty = sparse.csr_array((len(program.row_low), 1))
         self.add_rows(empty, program.row_low, program.row_high)
@@ -98,7 +99,7 @@ class Solver:
         low: Floats | float = 0.0,
         high: Floats | float = np.inf,
     ) -> None:
-        n = len(objective)
+        n, self._n_entries = len(objective), self._n_entries + matrix.nnz
         status = self._highs.addCols(
             n,
             objective,
