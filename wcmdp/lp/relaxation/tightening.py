@@ -33,6 +33,7 @@ _EFFORT = 6e8  # multiply-adds: about a second
 _MOST_ARMS = 10_000  # with more, facets lie within a hair of the budgets
 _MOST_CLASSES = 300
 _MOST_ENTRIES = 500_000  # of the LP
+_MOST_FILL = 5e7  # those times an arm's states: past this, solving it once takes many seconds
 _MOST_FACETS = 200
 _MOST_KEPT = 64  # tightened models, for one model
 
@@ -84,7 +85,8 @@ def _tighten(arrays: Arrays, per_type: Ints, start: Floats) -> tuple[Arrays, Opt
 
     models = [_with_whole_budgets(model, n_arms) for model in given]
     whole = joined(models)
-    small = n_arms <= _MOST_ARMS and arrays.transitions.nnz * (arrays.periods or 1) <= _MOST_ENTRIES
+    entries = arrays.transitions.nnz * (arrays.periods or 1)
+    small = n_arms <= _MOST_ARMS and entries <= min(_MOST_ENTRIES, _MOST_FILL / arrays.most_states)
     if small and not all(m.is_bandit or len(m.bounds) == len(m.carried) for m in given):
         with suppress(SolverError):  # the budgets alone still give a bound
             facets = _Cutter(given, whole, per_type, start).facets()
