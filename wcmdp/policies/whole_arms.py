@@ -13,7 +13,7 @@ from scipy import sparse
 
 from wcmdp.core.types import Bools, Floats, Ints, read_only
 from wcmdp.errors import InfeasibleError
-from wcmdp.lp.programs.problem import point_of
+from wcmdp.lp.programs.problem import Plan, point_of
 from wcmdp.lp.programs.units import solver_units
 from wcmdp.lp.solvers.knapsack import Knapsack, pack
 from wcmdp.model.limits import Limits
@@ -62,10 +62,11 @@ class Search:
             worth = self._problem.objective().flat[self._problem.columns]
         self._tangent = preferences(setting.arrays, worth)[0]
         self._carried_usage = setting.arrays.usage[:, setting.arrays.carried]
+        self._last: Plan | None = None  # whose prices suit the periods after its first
 
     def best(self, counts: Ints, carry: Floats) -> Ints:
         """`carry` is per arm."""
-        target = planned_arms(self._planner.plan, self._setting, self._rounder, counts, carry)
+        target = planned_arms(self._plan, self._setting, self._rounder, counts, carry)
         rounded = self._rounder.round(counts, target, 0.5)
         if np.abs(target - rounded).max() < 1e-6:
             return rounded
@@ -97,11 +98,16 @@ class Search:
             for z in np.flatnonzero(chances).tolist():
                 later += (
                     chances[z]
-                    * self._planning.planner(setting.period, z, rest=True).plan(point).value
+                    * self._planning.planner(setting.period, z, rest=True).plan(point, self._last).value
                 )
         except InfeasibleError:
             return -np.inf
         return float(arrays.rewards @ y + arrays.discount * later)
+
+    def _plan(self, x: Floats) -> Plan:
+        self._last = None
+        self._last = self._planner.plan(x)
+        return self._last
 
     @cached_property
     def _arrivals(self) -> sparse.csr_array:
