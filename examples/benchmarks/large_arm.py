@@ -32,17 +32,18 @@ def large_arm(seed: int, n_states: int = 1000, n_actions: int = 25) -> wcmdp.Tab
     )
 
 
-def our_times(states: NDArray[Any]) -> tuple[float, float, float]:
+def our_times(states: NDArray[Any]) -> tuple[float, ...]:
     wcmdp.LPUpdate(large_arm(seed=1), 2).act(states)  # loads the kernels
     model = large_arm(seed=0)
     relaxing = seconds(lambda: wcmdp.relax(model))
     acting = seconds(lambda: wcmdp.LPUpdate(model, HORIZON).act(states, seed=0))
-    return relaxing, acting, seconds(lambda: wcmdp.ergodic_coefficient(model, 1))
+    rounding = seconds(lambda: wcmdp.LPUpdate(model, HORIZON, whole_arms=False).act(states, seed=0))
+    return relaxing, acting, rounding, seconds(lambda: wcmdp.ergodic_coefficient(model, 1))
 
 
 def main() -> None:
     states = np.random.default_rng(0).integers(1000, size=1000)
-    (relaxing, acting, mixing), peak = in_fresh_process(lambda: our_times(states))
+    (relaxing, acting, rounding, mixing), peak = in_fresh_process(lambda: our_times(states))
     model = large_arm(seed=0)
     numbers, x = numbers_of(model), np.bincount(states, minlength=1000) / len(states)
     programs = whole_lp(numbers, None), whole_lp(numbers, HORIZON, x, wcmdp.relax(model).bias)
@@ -50,6 +51,7 @@ def main() -> None:
         whole, finished = capped_solve(highs, CAP_SECONDS)
         note(f"{name}: {ours:.2f} s, and HiGHS {whole:.1f} s{'' if finished else ', unfinished'}")
         at_least(f"{name}: times faster than the whole LP", whole / ours, 10)
+    note(f"act with whole_arms=False: {rounding:.2f} s")
     note(f"ergodic_coefficient at k=1: {mixing:.2f} s")
     at_most("peak memory of all three in MB", peak, 2000)
 

@@ -46,11 +46,11 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Simulate one policy, and print its gain and how far that is from the best."""
+    loaded = _ready_to_sample(model)
     from wcmdp.model.criteria import value_name
     from wcmdp.policies.catalogue import named_policy, proper_name
 
-    loaded, name = load_model(model), proper_name(policy)
-    start = start_of(loaded, initial)
+    name, start = proper_name(policy), start_of(loaded, initial)
     rule = named_policy(name, loaded, start, horizon=horizon, terminal=terminal, solver=solver)
     with cluster(scheduler) as client:
         result = wcmdp.simulate(
@@ -91,11 +91,12 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Compare policies with each other and with the best."""
+    loaded = _ready_to_sample(model)
     from wcmdp.model.base import arrays_of
     from wcmdp.policies.catalogue import named_policy, proper_name, standard_policies
     from wcmdp.simulation.simulate import default_arms
 
-    loaded, planning = load_model(model), {"horizon": horizon, "terminal": terminal}
+    planning = {"horizon": horizon, "terminal": terminal}
     start, sizes = start_of(loaded, initial), arms or [default_arms(arrays_of(loaded), None)]
     with drawing(plot) as ax, cluster(scheduler) as client:
         policies = {
@@ -117,3 +118,13 @@ def compare(
         if ax is not None:
             wcmdp.plot.shortfall(result, ax)
     emit(result, {"results": result.to_frame().to_dict("records")} if as_json else None, as_json)
+
+
+def _ready_to_sample(name: str) -> Any:
+    """This takes a kernel, so a first run is announced before the slow import of Pyomo."""
+    from wcmdp.model.base import arrays_of
+    from wcmdp.model.sampling import moves_of
+
+    model = load_model(name)
+    moves_of(arrays_of(model).under())
+    return model

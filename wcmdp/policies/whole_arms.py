@@ -98,7 +98,9 @@ class Search:
             for z in np.flatnonzero(chances).tolist():
                 later += (
                     chances[z]
-                    * self._planning.planner(setting.period, z, rest=True).plan(point, self._last).value
+                    * self._planning.planner(setting.period, z, rest=True)
+                    .plan(point, self._last)
+                    .value
                 )
         except InfeasibleError:
             return -np.inf
