@@ -32,7 +32,7 @@ class Clock(NamedTuple):
     merged: Ints  # rows that are not in `order`, since another lies nearer to their period
     moments: np.ndarray  # for each of the time's values, a number in their order
     ticks: np.ndarray  # likewise, in steps
-    by_calendar: bool  # whether the step has a name, so that a period may hold several times
+    is_named: bool  # the step is one like "month", so a period may hold several times
 
 
 def clock_of(arms: Ints, time: Column, step: Any, date_format: Any, decimal: Any) -> Clock:

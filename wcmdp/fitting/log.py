@@ -235,11 +235,10 @@ def _refuse_conflicts(
         one, other = values[earlier], values[later]
         for i in np.flatnonzero((one != other) & ~(np.isnan(one) & np.isnan(other)))[:1]:
             column, time = columns[role], columns["time"]
-            mend = "; give a shorter step, or one in days, which merges such rows"
+            apart = clock.is_named and time[later[i]] != time[earlier[i]]
             raise ModelError(
                 f"{arm.locate(later[i])}: arm {show(arm[later[i]])} has the {role} "
                 f"{show(column[later[i]])} at {show(time[later[i]])}, but "
                 f"{show(column[earlier[i]])} in the same step at {arm.locate(earlier[i])}"
-                + mend
-                * bool(clock.by_calendar and time[later[i]] != time[earlier[i]])
+                + ("; give a shorter step, or one in days, which merges such rows" if apart else "")
             )
