@@ -241,7 +241,7 @@ def _finite(problem: Horizon, start: Floats, method: str, solver: Any) -> Optimu
 def _by_pricing(problem: Horizon, start: Floats, most_rounds: int) -> Optimum:
     arrays, periods = problem.arrays, problem.periods
     gap = _HORIZON_GAP if problem.bounds.size <= _FEW_PRICES else _LONG_HORIZON_GAP
-    guess = np.tile(_long_run_prices(arrays, problem.bounds.mean(axis=0)), (periods, 1))
+    guess = _long_run_prices(problem)
     occupancy, proof = decomposed.solve_horizon(problem, start, guess, gap, periods, most_rounds)
     bias = values_by_period(arrays, proof.prices, problem.terminal)
     return Optimum(proof.upper, occupancy, proof.prices, bias, proof.accuracy)
@@ -250,8 +250,7 @@ def _by_pricing(problem: Horizon, start: Floats, most_rounds: int) -> Optimum:
 def _by_simplex(problem: Horizon, start: Floats) -> Optimum | None:
     """None unless the bound from its prices confirms its value."""
     arrays, units = problem.arrays, solver_units(problem.arrays)
-    guess = _long_run_prices(arrays, problem.bounds.mean(axis=0))
-    lp = horizon_simplex(problem, np.tile(guess, (problem.periods, 1)))
+    lp = horizon_simplex(problem, _long_run_prices(problem))
     value = simplex.solve(lp, start.copy(), 1.0, np.empty(arrays.n_pairs), problem.objective())
     prices = lp.prices.reshape(problem.bounds.shape) * units.reward / units.limits
     prices = np.where(arrays.equality, prices, prices.clip(min=0))
@@ -262,13 +261,15 @@ def _by_simplex(problem: Horizon, start: Floats) -> Optimum | None:
     return Optimum(value, simplex.occupancy(lp), prices, bias)
 
 
-def _long_run_prices(arrays: Arrays, bounds: Floats) -> Floats:
-    """A first guess at the prices of each period, and a good one far from both ends."""
-    budgets = arrays.budgets_among(bounds)
+def _long_run_prices(problem: Horizon) -> Floats:
+    """(periods, M): a first guess at the prices, and a good one far from both ends."""
+    arrays = problem.arrays
+    budgets = arrays.budgets_among(problem.bounds.mean(axis=0))
     try:
-        return optimum_of(replace(arrays, criterion=Average()).with_budgets(budgets)).prices[0]
+        prices = optimum_of(replace(arrays, criterion=Average()).with_budgets(budgets)).prices[0]
     except (InfeasibleError, SolverError):
-        return np.zeros(len(bounds))
+        return np.zeros(problem.bounds.shape)
+    return np.tile(prices, (problem.periods, 1))
 
 
 def _with_prices(
