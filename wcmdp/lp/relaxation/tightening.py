@@ -120,6 +120,8 @@ class _Cutter:
 
     def facets(self) -> list[list[Facet]]:
         """For each signal, those that the last optimum presses against."""
+        if not any(self._hulls):
+            return [[] for _ in self._hulls]
         periods = self._whole.periods or 1
         for z, hulls in enumerate(self._hulls):
             for hull in dict.fromkeys(hulls):
