@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
-from scipy import sparse
 
 import wcmdp
 
@@ -29,18 +28,6 @@ def fleet_with(constrain, budgets=(0.5, 0.25), **options):
     resources = list(map(wcmdp.Resource, ("crew", "parts"), budgets))
     arguments = base.transitions, base.rewards, resources, base.costs
     return Constrained(*arguments, states=base.states, actions=base.actions, **options)
-
-
-def queue(size, arrival=0.3):
-    """Served faster when pulled. Far up, a pull changes the long-run work by less than 1e-12."""
-
-    def matrix(rate):
-        up, down = np.full(size - 1, arrival * (1 - rate)), np.full(size - 1, rate * (1 - arrival))
-        up[0] = arrival
-        return sparse.diags_array([down, 1 - np.r_[up, 0] - np.r_[0, down], up], offsets=[-1, 0, 1])
-
-    length = -np.arange(size)
-    return wcmdp.RestlessBandit.from_matrices(matrix(0.2), matrix(0.6), length, length, budget=0.3)
 
 
 def need_first(y):

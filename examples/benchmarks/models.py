@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import sparse
 from scipy.stats import poisson
 
 import wcmdp
@@ -55,13 +55,17 @@ def ages(n_states: int = 200) -> wcmdp.RestlessBandit:
     return wcmdp.RestlessBandit.from_matrices(older, sent, age, age, budget=0.05)
 
 
-def queue(n_states: int = 100) -> wcmdp.RestlessBandit:
-    """A queue that is served faster when pulled, and costs its length."""
+def queue(n_states: int = 100, arrival: float = 0.3) -> wcmdp.RestlessBandit:
+    """A queue that is served faster when pulled, and costs its length.
 
-    def matrix(service: float) -> NDArray[Any]:
-        moves = 0.3 * (1 - service) * np.eye(n_states, k=1) + 0.7 * service * np.eye(n_states, k=-1)
-        moves[0, 1] = 0.3
-        return np.array(moves + np.diag(1 - moves.sum(axis=1)))
+    Far up, a pull changes the long-run work by less than 1e-12.
+    """
+
+    def matrix(rate: float) -> Any:
+        up = np.full(n_states - 1, arrival * (1 - rate))
+        down = np.full(n_states - 1, rate * (1 - arrival))
+        up[0] = arrival
+        return sparse.diags_array([down, 1 - np.r_[up, 0] - np.r_[0, down], up], offsets=[-1, 0, 1])
 
     length = -np.arange(n_states)
     return wcmdp.RestlessBandit.from_matrices(matrix(0.2), matrix(0.6), length, length, budget=0.3)

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wcmdp
-from examples.benchmarks.models import shops
-from tests.support import fleet_with, need_first, queue, simulate
+from examples.benchmarks.models import queue, shops
+from tests.support import fleet_with, need_first, simulate
 from wcmdp import LPUpdate, testing
 from wcmdp.lp.planning.lookahead import Lookahead
 from wcmdp.lp.planning.planners import CachedPlanner, SimplexPlanner

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import wcmdp
-from tests.support import REFERENCE, load, queue, simulate
+from examples.benchmarks.models import queue
+from tests.support import REFERENCE, load, simulate
 from wcmdp.single_arm import whittle
 
 markovianbandit = pytest.importorskip("markovianbandit")
