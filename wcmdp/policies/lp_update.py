@@ -185,7 +185,8 @@ class LPUpdate(Policy):
         return self._plannings[key]
 
     def _drawing_controller(self, setting: Setting) -> Controller:
-        """Promises hold in expectation, from the start, and a debt would hold each run to them."""
+        """Each arm follows the relaxation from the run's start. The budgets are promised in
+        expectation only, and a debt would hold every run to them."""
         arrays, optimum = self._arrays, self._lookahead.optimum
         if setting.start is not None:
             optimum = optimum_of(arrays, arrays.lifted(setting.start / setting.n_arms))

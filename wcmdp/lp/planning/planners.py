@@ -188,7 +188,7 @@ class SimplexPlanner(Planner):
 
 
 class DecomposedPlanner(Planner):
-    """Column generation, from the last step's prices or else from `prices`."""
+    """Prices the limits, starting from the last step's prices or else from `prices`."""
 
     def __init__(self, problem: Horizon, prices: Floats, tolerance: float) -> None:
         super().__init__(problem)
